@@ -1,0 +1,1 @@
+"""Forecasts of PV power, irradiance and load for isolated grids."""

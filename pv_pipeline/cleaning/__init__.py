@@ -1,0 +1,1 @@
+"""Flags, gap filling and the clock check."""

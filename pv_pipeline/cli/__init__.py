@@ -1,0 +1,1 @@
+"""The pv-pipeline command."""

@@ -1,0 +1,1 @@
+"""The champion, its fallbacks and a grid's net load."""

@@ -1,0 +1,1 @@
+"""One interface, one registry, one file a family."""

@@ -1,0 +1,1 @@
+"""PVGIS, Open-Meteo and users' files, turned into readings."""

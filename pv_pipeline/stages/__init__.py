@@ -1,0 +1,1 @@
+"""The pipeline's steps: read the warehouse, call the domain, write the warehouse."""

@@ -1,0 +1,1 @@
+"""The project folder: Parquet tables, models and DuckDB."""

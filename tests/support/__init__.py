@@ -1,0 +1,1 @@
+"""Made-up data and loopback servers for the tests."""
