@@ -1,0 +1,142 @@
+"""A site file: one island, plant, station or feeder."""
+
+import re
+from datetime import date, datetime, time, timedelta, tzinfo
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from pv_pipeline.sites.fields import Duration, Strict, TimezoneName, parse_timezone
+from pv_pipeline.sites.file_source import FileSource
+from pv_pipeline.sites.plant import Plant
+from pv_pipeline.sites.service_sources import OpenMeteoSource, PvgisSource
+from pv_pipeline.sites.variables import Target, Variable
+
+MAX_HORIZON = timedelta(days=14)
+MAX_LEADS = 1440
+
+Source = Annotated[FileSource | PvgisSource | OpenMeteoSource, Field(discriminator="kind")]
+
+
+def _clock_time(text: Any) -> Any:
+    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", str(text))
+    if not match:
+        raise ValueError(f"'{text}' is not a time of day. Write it like \"06:00\".")
+    return time(int(match[1]), int(match[2]))
+
+
+def _moment(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError(f"'{value}' is not a date. Write it like 2024-03-01 or 2024-03-01T06:00.")
+    return value
+
+
+Moment = Annotated[datetime, BeforeValidator(_moment)]
+
+
+class Product(Strict):
+    targets: tuple[Target, ...] = Field(min_length=1, description="The variables to forecast.")
+    step: Duration = Field(description="Length of each forecast interval.")
+    horizon: Duration = Field(description="How far ahead the last interval ends.")
+    issue_at: Annotated[time, BeforeValidator(_clock_time)] | None = Field(
+        None, description="Time of day on the site's clock. Without it, issued at every step."
+    )
+
+    @model_validator(mode="after")
+    def _steps_fit(self) -> Self:
+        minute = timedelta(minutes=1)
+        if self.step < minute or self.step % minute or timedelta(days=1) % self.step:
+            raise ValueError("step must be whole minutes that divide a day, like 15min or 1h.")
+        if self.horizon < self.step or self.horizon % self.step:
+            raise ValueError("horizon must be a whole number of steps.")
+        if self.horizon > MAX_HORIZON or self.leads > MAX_LEADS:
+            raise ValueError(
+                f"horizon may be at most {MAX_HORIZON.days} days and {MAX_LEADS} steps."
+            )
+        if len(set(self.targets)) < len(self.targets):
+            raise ValueError("targets names a variable twice.")
+        return self
+
+    @property
+    def leads(self) -> int:
+        return self.horizon // self.step
+
+
+class Split(Strict):
+    validation_from: Moment | None = Field(None, description="Where training data ends.")
+    test_from: Moment | None = Field(None, description="Where validation data ends.")
+    test_until: Moment | None = Field(None, description="Where test data ends.")
+
+
+class Exclusion(Strict):
+    start: Moment = Field(alias="from", description="When the period began.")
+    until: Moment = Field(description="When it ended.")
+    reason: Literal["outage", "curtailment"] = Field("outage", description="Stored as the flag.")
+    variables: tuple[Variable, ...] = Field(("pv_power",), description="What it affected.")
+
+
+class Site(Strict):
+    id: str = Field(description="The file's stem.")
+    name: str | None = Field(None, description="Shown in reports.")
+    latitude: float = Field(ge=-90, le=90, description="Degrees; south is negative.")
+    longitude: float = Field(ge=-180, le=180, description="Degrees; west is negative.")
+    altitude: float | None = Field(None, ge=-500, le=9000, description="Metres; else from a map.")
+    timezone: TimezoneName = Field(description="The clock that people at the site use.")
+    country: str | None = Field(None, description="ISO code, for public holidays.")
+    subdivision: str | None = Field(None, description="ISO code, for regional holidays.")
+    holidays: tuple[date, ...] = Field((), description="Local holidays to add.")
+    grid: str | None = Field(None, description="Sites that share it add up to one net load.")
+    neighbours: tuple[str, ...] | None = Field(
+        None, description="Sites to use as inputs. Without it, chosen from the grid."
+    )
+    pv: Plant | None = Field(None, description="The PV plant.")
+    sources: tuple[Source, ...] = Field((), description="Where the data comes from.")
+    exclude: tuple[Exclusion, ...] = Field((), description="Periods that must not teach models.")
+    forecasts: dict[str, Product] = Field({}, description="Product name → what to forecast.")
+    models: dict[str, dict[str, Any]] | None = Field(
+        None, min_length=1, description="Which to train, with settings."
+    )
+    split: Split = Field(Split(), description="Training, validation and test periods.")
+
+    @field_validator("neighbours", mode="before")
+    @classmethod
+    def _none_means_no_neighbours(cls, value: Any) -> Any:
+        return {"none": (), "auto": None}.get(value, value) if isinstance(value, str) else value
+
+    @field_validator("models", mode="before")
+    @classmethod
+    def _models_as_mapping(cls, value: Any) -> Any:
+        """Accept a list of names and one-key mappings as well as a mapping."""
+        if isinstance(value, list):
+            entries = [item if isinstance(item, dict) else {str(item): {}} for item in value]
+            value = {name: settings for entry in entries for name, settings in entry.items()}
+        if isinstance(value, dict):
+            return {name: settings or {} for name, settings in value.items()}
+        return value
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        for name, product in self.forecasts.items():
+            if "pv_power" in product.targets and self.pv is None:
+                raise ValueError(f"forecasts.{name} has pv_power, so add pv: {{capacity_kw: ...}}.")
+        marks = [self.moment(mark) for _, mark in self.split if mark is not None]
+        if any(later <= earlier for earlier, later in pairwise(marks)):
+            raise ValueError("split must be in the order validation_from, test_from, test_until.")
+        if any(self.moment(gap.until) <= self.moment(gap.start) for gap in self.exclude):
+            raise ValueError("exclude has a period whose until is not after its from.")
+        if self.subdivision and not self.country:
+            raise ValueError("subdivision needs country.")
+        return self
+
+    @property
+    def clock(self) -> tzinfo:
+        return parse_timezone(self.timezone)
+
+    @property
+    def title(self) -> str:
+        return self.name or self.id
+
+    def moment(self, written: datetime) -> datetime:
+        """A time from the site file; one without an offset is on the site's clock."""
+        return written if written.tzinfo else written.replace(tzinfo=self.clock)
