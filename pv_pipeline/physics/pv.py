@@ -1,0 +1,90 @@
+"""From irradiance to the plane of the array, the cell's temperature and the plant's power."""
+
+import numpy as np
+import pandas as pd
+from pvlib import irradiance, pvsystem, temperature, tracking
+
+from pv_pipeline.sites.plant import Array, Plant
+from pv_pipeline.sites.site import Site
+
+# Stands in where no air temperature is known.
+TYPICAL_AIR_DEGC = 20.0
+
+
+def arrays_of(site: Site) -> list[Array]:
+    """The site's arrays with every angle set. One that is not given faces the equator."""
+    plant = site.pv or Plant(capacity_kw=1)
+    tilt = min(max(abs(site.latitude), 10), 40) if plant.tilt is None else plant.tilt
+    azimuth = (180 if site.latitude >= 0 else 0) if plant.azimuth is None else plant.azimuth
+    return [
+        Array(
+            capacity_kw=array.capacity_kw,
+            tilt=tilt if array.tilt is None else array.tilt,
+            azimuth=azimuth if array.azimuth is None else array.azimuth,
+            tracking=array.tracking or plant.tracking or "fixed",
+        )
+        for array in plant.arrays or (plant,)
+    ]
+
+
+def plane_of_array(sky: pd.DataFrame, array: Array) -> np.ndarray:
+    """Irradiance on one array in W/m² (Hay and Davies 1980).
+
+    `sky` has `zenith`, `azimuth`, `dni_extra`, `ghi`, `dni` and `dhi`.
+    """
+    zenith, azimuth = sky["zenith"].to_numpy(), sky["azimuth"].to_numpy()
+    tilt: np.ndarray | float | None = array.tilt
+    facing: np.ndarray | float | None = array.azimuth
+    if array.tracking == "dual_axis":
+        tilt, facing = np.minimum(zenith, 90), azimuth
+    elif array.tracking == "single_axis":
+        angles = tracking.singleaxis(zenith, azimuth, axis_azimuth=180, max_angle=60, gcr=0.35)
+        tilt, facing = (np.nan_to_num(angles[f"surface_{key}"]) for key in ("tilt", "azimuth"))
+    light = {name: sky[name].to_numpy() for name in ("dni", "ghi", "dhi", "dni_extra")}
+    total = irradiance.get_total_irradiance(
+        tilt, facing, zenith, azimuth, **light, albedo=0.2, model="haydavies"
+    )
+    return np.maximum(total["poa_global"], 0)
+
+
+def array_power(
+    poa: np.ndarray, temp_air: np.ndarray | float, capacity_kw: float, plant: Plant
+) -> np.ndarray:
+    """DC kW: P_stc · G/1000 · (1 + γ (T_cell − 25)), with T_cell = T_air + G/800 · (NOCT − 20)."""
+    temp_cell = temperature.ross(poa, temp_air, noct=plant.noct)
+    return pvsystem.pvwatts_dc(poa, temp_cell, capacity_kw, plant.gamma)
+
+
+def delivered_power(dc_kw: np.ndarray, plant: Plant) -> np.ndarray:
+    """AC kW, after the losses and the inverter's limit."""
+    return np.clip(dc_kw * (1 - plant.losses / 100), 0, plant.inverter_limit_kw)
+
+
+def solar_value(variable: str, sky: pd.DataFrame, site: Site) -> np.ndarray:
+    """Any solar variable under `sky` (as for `plane_of_array`, with `temp_air` if known)."""
+    if variable in ("ghi", "dni", "dhi"):
+        return sky[variable].to_numpy()
+    if variable == "bhi":
+        return np.maximum(sky["ghi"] - sky["dhi"], 0).to_numpy()
+    arrays = arrays_of(site)
+    planes = [plane_of_array(sky, array) for array in arrays]
+    if variable == "poa":
+        return np.average(planes, axis=0, weights=[array.capacity_kw for array in arrays])
+    plant = site.pv or Plant(capacity_kw=1)
+    temp_air = sky["temp_air"].fillna(TYPICAL_AIR_DEGC).to_numpy() if "temp_air" in sky else None
+    dc_kw = [
+        array_power(poa, TYPICAL_AIR_DEGC if temp_air is None else temp_air, a.capacity_kw, plant)
+        for poa, a in zip(planes, arrays, strict=True)
+    ]
+    return delivered_power(np.sum(dc_kw, axis=0), plant)
+
+
+def split_ghi(sky: pd.DataFrame) -> pd.DataFrame:
+    """Complete `dni` and `dhi` from `ghi`: by closure where one part is known, else by Erbs."""
+    ghi, zenith = sky["ghi"].to_numpy(), sky["zenith"].to_numpy()
+    up = np.maximum(np.cos(np.radians(zenith)), 0.065)
+    parts = sky.reindex(columns=["dni", "dhi", "bhi"])
+    estimate = irradiance.erbs(ghi, zenith, pd.DatetimeIndex(sky.index).dayofyear.to_numpy())
+    beam = parts["bhi"].fillna(sky["ghi"] - parts["dhi"]).fillna(parts["dni"] * up).to_numpy()
+    beam = np.clip(np.where(np.isnan(beam), ghi - estimate["dhi"], beam), 0, ghi)
+    return sky.assign(dhi=ghi - beam, dni=np.where(zenith < 88, beam / up, 0 * ghi))
