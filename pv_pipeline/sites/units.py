@@ -1,0 +1,89 @@
+"""The units a file may use for each variable, and how each becomes the stored unit."""
+
+import re
+import unicodedata
+from typing import Literal, NamedTuple
+
+from pv_pipeline.sites.fields import nearest
+from pv_pipeline.sites.variables import GLOSSARY
+
+
+class Unit(NamedTuple):
+    """Stored value = reading × scale + shift; energy is then divided by the interval's hours."""
+
+    name: str
+    stored: str
+    scale: float = 1.0
+    shift: float = 0.0
+    kind: Literal["level", "energy", "counter"] = "level"
+
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "M": 1e3, "G": 1e6}
+UNITS: dict[str, Unit] = {
+    unit.name: unit
+    for unit in (
+        *(Unit(f"{p}W", "kW", scale) for p, scale in _PREFIXES.items()),
+        *(Unit(f"{p}Wh", "kW", scale, kind="energy") for p, scale in _PREFIXES.items()),
+        *(Unit(f"{p}Wh_counter", "kW", scale, kind="counter") for p, scale in _PREFIXES.items()),
+        Unit("W/m2", "W/m2"),
+        Unit("kW/m2", "W/m2", 1e3),
+        Unit("Wh/m2", "W/m2", kind="energy"),
+        Unit("kWh/m2", "W/m2", 1e3, kind="energy"),
+        Unit("J/m2", "W/m2", 1 / 3600, kind="energy"),
+        Unit("kJ/m2", "W/m2", 1e3 / 3600, kind="energy"),
+        Unit("MJ/m2", "W/m2", 1e6 / 3600, kind="energy"),
+        Unit("J/cm2", "W/m2", 1e4 / 3600, kind="energy"),
+        Unit("degC", "degC"),
+        Unit("degF", "degC", 5 / 9, -32 * 5 / 9),
+        Unit("K", "degC", 1.0, -273.15),
+        Unit("%", "%"),
+        Unit("fraction", "%", 100.0),
+        Unit("okta", "%", 12.5),
+        Unit("m/s", "m/s"),
+        Unit("km/h", "m/s", 1 / 3.6),
+        Unit("mph", "m/s", 0.44704),
+        Unit("knots", "m/s", 1852 / 3600),
+        Unit("deg", "deg"),
+        Unit("hPa", "hPa"),
+        Unit("Pa", "hPa", 0.01),
+        Unit("kPa", "hPa", 10.0),
+        Unit("bar", "hPa", 1e3),
+        Unit("mmHg", "hPa", 1.333224),
+        Unit("inHg", "hPa", 33.86389),
+    )
+}
+_SPELLINGS = {name.lower(): name for name in UNITS} | {
+    spelling: name
+    for name, spellings in {
+        "W": "watt watts vatios",
+        "W/m2": "wm2 wm-2 watts/m2 w/sqm",
+        "Wh/m2": "whm2 whm-2",
+        "degC": "c °c celsius",
+        "degF": "f °f fahrenheit",
+        "K": "kelvin",
+        "%": "pct percent",
+        "m/s": "ms ms-1 mps m/seg meters/second",
+        "km/h": "kmh kph km/hr",
+        "knots": "kt kn knot nudos",
+        "deg": "° degree degrees grados graus gr",
+        "hPa": "mbar mb",
+    }.items()
+    for spelling in spellings.split()
+}
+
+
+def find_unit(spelling: str) -> Unit | None:
+    """The unit that `kw`, `W/m²` or `°C` stands for. `mW` is not taken for `MW`."""
+    plain = unicodedata.normalize("NFKC", spelling.replace("º", "°"))
+    plain = re.sub(r"[\s^*·]", "", plain)
+    name = None if plain.startswith("mW") else _SPELLINGS.get(plain.lower())
+    return UNITS[name] if name else None
+
+
+def unit_for(variable: str, spelling: str) -> Unit:
+    stored = GLOSSARY[variable].unit
+    unit = find_unit(spelling)
+    if unit is None or unit.stored != stored:
+        fitting = [name for name, other in UNITS.items() if other.stored == stored]
+        raise ValueError(f"'{spelling}' is not a unit of {variable}. {nearest(spelling, fitting)}")
+    return unit

@@ -1,0 +1,52 @@
+"""Which files a source's `path` names."""
+
+import glob
+from pathlib import Path
+
+from pv_pipeline.errors import FileError
+from pv_pipeline.sites.fields import nearest
+from pv_pipeline.sites.file_source import FileSource
+
+# Left by spreadsheets, editors and unfinished downloads beside the real files.
+_LEFTOVER_PREFIXES = ("~$", ".")
+_LEFTOVER_SUFFIXES = ("~", ".partial", ".part", ".crdownload", ".tmp")
+_LEFTOVER_NAMES = ("thumbs.db", "desktop.ini")
+
+
+def _is_data(path: Path) -> bool:
+    name = path.name.lower()
+    leftover = (
+        name.startswith(_LEFTOVER_PREFIXES)
+        or name.endswith(_LEFTOVER_SUFFIXES)
+        or name in _LEFTOVER_NAMES
+    )
+    return not leftover and path.is_file()
+
+
+def _matches(pattern: str, root: Path) -> list[Path]:
+    literal = root / pattern
+    if literal.is_file():
+        return [literal]
+    # Path.glob refuses absolute patterns.
+    names = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
+    return sorted(path for name in names if _is_data(path := root / name))
+
+
+def _cure(wanted: Path) -> str:
+    if wanted.is_dir():
+        return f"It is a folder: name its files, like {wanted.name}/*.csv."
+    beside = [path.name for path in wanted.parent.glob("*") if _is_data(path)]
+    if beside:
+        return nearest(wanted.name, beside)
+    return "Put the file there, or correct `path`, which starts from the project folder."
+
+
+def matching_files(source: FileSource, root: Path) -> list[Path]:
+    """The source's files, by name. A path that exists as written is not taken for a pattern."""
+    try:
+        found = _matches(source.path, root) or _matches(source.path.replace("\\", "/"), root)
+        if not found:
+            raise FileError(f"No file matches {root / source.path}. {_cure(root / source.path)}")
+    except (OSError, ValueError) as error:
+        raise FileError(f"{source.path!r} cannot be searched: {error}. Correct `path`.") from None
+    return found
