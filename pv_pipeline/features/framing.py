@@ -1,0 +1,38 @@
+"""How one target of one product is put to the models. Learned once, and stored with them."""
+
+from pydantic import BaseModel, ConfigDict
+
+from pv_pipeline.sites.plant import Plant
+from pv_pipeline.sites.site import Product
+from pv_pipeline.sites.variables import SOLAR
+
+
+class Framing(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    target: str
+    product: Product
+    # Seconds past each step at which stamps fall, and before its stamp that a value is centred.
+    phase: int
+    sun_lag: int
+    instant: bool
+    # The site's plant, with its orientation learned if the site file gives none.
+    plant: Plant | None
+    # The long-term clear-day reading ÷ physical value by time of day, and the usual load:
+    # what the scale falls back to without recent readings.
+    profile: tuple[float, ...] | None = None
+    level: float = 1.0
+    ceiling: float | None = None
+    # A flattened table of CLIMATE_SHAPE, or None if the site has no history of any kind.
+    climate: tuple[float, ...] | None = None
+    inputs: tuple[str, ...] = ()
+    weather: tuple[str, ...] = ()
+    lags: int = 6
+
+    @property
+    def solar(self) -> bool:
+        return self.target in SOLAR
+
+    @property
+    def step(self) -> int:
+        return int(self.product.step.total_seconds())

@@ -1,0 +1,223 @@
+"""The one door to the past: what was known at each issue time, and nothing else.
+
+Training, backtests and live forecasts all get their inputs from `Cases`. Shapes are N issue
+times by H leads. The target comes as an *index*, value ÷ `scale`: the clear-sky index for the
+sun, and load relative to its recent level. NaN means unknown, or too dark for an index.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.errors import Unsuitable
+from pv_pipeline.features.climate import CLIMATE_SHAPE
+from pv_pipeline.features.framing import Framing
+from pv_pipeline.features.series import Series
+from pv_pipeline.features.timeline import REACH, Timeline
+from pv_pipeline.features.weather import from_index
+from pv_pipeline.physics.pv import solar_value, split_ghi
+from pv_pipeline.physics.sun import epoch_seconds
+
+
+@dataclass(frozen=True)
+class Cases:
+    _timeline: Timeline
+    _at: np.ndarray
+    _weather_known: np.ndarray
+    relative: bool = True
+
+    def __len__(self) -> int:
+        return len(self._at)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        return replace(self, _at=self._at[rows], _weather_known=self._weather_known[rows])
+
+    def absolute(self) -> Self:
+        """The same cases with one constant scale, night included, in place of the usual one."""
+        return replace(self, relative=False)
+
+    def with_usual_scale(self) -> Self:
+        return self if self.relative else replace(self, relative=True)
+
+    @property
+    def framing(self) -> Framing:
+        return self._timeline.framing
+
+    @property
+    def leads(self) -> int:
+        return self.framing.product.leads
+
+    @property
+    def steps_per_day(self) -> int:
+        return self._timeline.grid.per_day
+
+    @property
+    def peak(self) -> float:
+        """A constant of the target's size: the capacity, 1000 W/m² or the usual load."""
+        return self._timeline.peak
+
+    @property
+    def issue_times(self) -> pd.DatetimeIndex:
+        return self._timeline.grid.times(self._at)
+
+    def steps_in(self, hours: float) -> int:
+        return max(1, round(hours * 3600 / self.framing.step))
+
+    # Known in advance
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """(N, H): the value that an index of 1 stands for. Zero at night."""
+        return self.scale_at(None)
+
+    def scale_at(self, offsets: np.ndarray | None) -> np.ndarray:
+        stamps = self._stamps(offsets)
+        ratio = self._target.ratio[self._days_known, stamps % self.steps_per_day]
+        return self._target.base[stamps] * ratio * self._level
+
+    @property
+    def active(self) -> np.ndarray:
+        """(N, H): where there is anything to forecast."""
+        return self.scale > 0
+
+    def clock(self, name: str, offsets: np.ndarray | None = None) -> np.ndarray:
+        """`hour`, `weekday`, `month`, `day_of_year`, `holiday`, `day_off`, `solar_hour` or the
+        sun's `elevation`, at each lead, or at `offsets` steps from the issue time."""
+        return self._timeline.clock[name][self._stamps(offsets)]
+
+    def climate(self, table: np.ndarray | None = None) -> np.ndarray:
+        """(N, H, 1 + quantiles): the usual index. A clear sky if nothing is known."""
+        if table is None and self.framing.climate:
+            table = np.reshape(self.framing.climate, CLIMATE_SHAPE)
+        if table is None:
+            return np.ones((len(self), self.leads, CLIMATE_SHAPE[-1]))
+        off = self.clock("day_off") & (not self.framing.solar)
+        return table[self.clock("month") - 1, off.astype(int), self.clock("hour").astype(int)]
+
+    # Readings up to the issue time
+
+    def recent(self, steps: int, channel: str | None = None) -> np.ndarray:
+        """(N, steps), oldest first, of the target or one of `framing.inputs`."""
+        self._check_reach(steps)
+        series, level = self._channel(channel)
+        return series.index[self._stamps(np.arange(1 - steps, 1))] / level
+
+    def recent_mean(self, steps: int, channel: str | None = None, ago: int = 0) -> np.ndarray:
+        """(N,): the mean over `steps` stamps that end `ago` steps before the issue time."""
+        self._check_reach(steps + ago, ago)
+        series, level = self._channel(channel)
+        return (series.mean_index(self._at[:, None] - ago, steps) / level)[:, 0]
+
+    def latest(self) -> np.ndarray:
+        """(N,): the last index within reach."""
+        last = self._target.last_indexed[self._at]
+        usable = (last >= 0) & (self._at - last <= REACH.days * self.steps_per_day)
+        return np.where(usable, self._target.index[last] / self._level[:, 0], np.nan)
+
+    def same_time(self, days: int, every: int = 1) -> np.ndarray:
+        """(N, H): the index at each lead's time of day, `days` earlier. Where that is still to
+        come, it steps further back, `every` days at a time. Load follows the site's clock."""
+        self._check_reach(days * self.steps_per_day, days - 1)
+        stamps, period = self._stamps(None), every * self.steps_per_day
+        skipped = (np.arange(self.leads) // period) * period
+        earlier = stamps - days * self.steps_per_day - skipped
+        if not self.framing.solar:
+            offset = self._timeline.clock["offset"]
+            earlier = earlier + (offset[stamps] - offset[earlier]) // self.framing.step
+        earlier = np.where(earlier > self._at[:, None], earlier - period, earlier)
+        return self._target.index[earlier] / self._level
+
+    def typical(self, days: int) -> np.ndarray:
+        """(N, H): the mean clear-sky index around each lead's time of day, over recent days."""
+        self._check_reach(days * self.steps_per_day)
+        slots = self._stamps(None) % self.steps_per_day
+        return (
+            self._timeline.typical(days)[self._days_known, slots]
+            / self._timeline.level[self._at, None]
+        )
+
+    def steps_missed(self) -> np.ndarray:
+        """(N,): how many readings are overdue. Infinite after two days without any."""
+        return self._timeline.steps_missed[self._at]
+
+    # Weather forecasts known at the issue time
+
+    def weather(self, variable: str, offsets: np.ndarray | None = None) -> np.ndarray:
+        """The newest forecast for each lead or offset. Irradiance comes as a clear-sky index."""
+        grid = self._timeline.grid
+        centres = grid.start + grid.step * self._stamps(offsets) - self.framing.sun_lag
+        result = np.full(centres.shape, np.nan)
+        for archive in self._timeline.weather.get(variable, []):
+            found = archive.at(centres, self._weather_known[:, None], grid.step)
+            result = np.where(np.isnan(found), result, found)
+        return result
+
+    def weather_news(self) -> np.ndarray:
+        """(N,): when the newest weather forecast became known, in seconds since 1970; else 0."""
+        arrivals = self._timeline.weather_arrivals
+        return arrivals[np.searchsorted(arrivals, self._weather_known, side="right") - 1]
+
+    def has_weather(self) -> np.ndarray:
+        """(N,): whether weather forecasts cover nearly all of the horizon."""
+        variable = self._timeline.key_weather
+        if variable is None:
+            return np.zeros(len(self), bool)
+        return np.isfinite(self.weather(variable)).mean(axis=1) >= 0.75
+
+    def physical(self, offsets: np.ndarray | None = None) -> np.ndarray:
+        """The solar target, in its own unit, that the weather forecast implies."""
+        timeline, stamps = self._timeline, self._stamps(offsets)
+        target, clear = self.framing.target, timeline.sky.iloc[stamps.ravel()]
+        if timeline.key_weather == target:
+            index = self.weather(target, offsets).ravel()
+            return from_index(index, solar_value(target, clear, timeline.site)).reshape(
+                stamps.shape
+            )
+        sky = clear[["zenith", "azimuth", "dni_extra"]].copy()
+        for name in ("ghi", "dni", "dhi", "bhi"):
+            index = self.weather(name, offsets).ravel()
+            sky[name] = from_index(index, solar_value(name, clear, timeline.site))
+        sky["temp_air"] = self.weather("temp_air", offsets).ravel()
+        return solar_value(target, split_ghi(sky), timeline.site).reshape(stamps.shape)
+
+    # Behind the door
+
+    def _stamps(self, offsets: np.ndarray | None) -> np.ndarray:
+        return self._at[:, None] + (np.arange(1, self.leads + 1) if offsets is None else offsets)
+
+    def _check_reach(self, steps: int, ago: int = 0) -> None:
+        if ago < 0 or steps < 1:
+            raise ValueError("a model may not look past the issue time")
+        if steps > REACH.days * self.steps_per_day:
+            raise Unsuitable(f"it would look back more than {REACH.days} days. Use fewer lags.")
+
+    def _channel(self, name: str | None) -> tuple[Series, np.ndarray | float]:
+        return (self._target, self._level) if name is None else (self._timeline.input(name), 1.0)
+
+    @property
+    def _target(self) -> Series:
+        return self._timeline.target if self.relative else self._timeline.plain
+
+    @property
+    def _level(self) -> np.ndarray:
+        level = self._timeline.level[self._at] if self.relative else np.full(len(self), self.peak)
+        return level[:, None]
+
+    @property
+    def _days_known(self) -> np.ndarray:
+        return (self._at[:, None] + 1) // self.steps_per_day
+
+
+def cases_at(
+    timeline: Timeline, times: pd.DatetimeIndex, weather_known: pd.Timestamp | None = None
+) -> Cases:
+    """`weather_known` lets a forecast that is made late use a weather run fetched since."""
+    if len(times) and (times.min() < timeline.first or times.max() > timeline.last):
+        raise ValueError("issue times lie outside the timeline")
+    known = epoch_seconds(times)
+    if weather_known is not None:
+        known = np.full(len(times), int(weather_known.timestamp()))
+    return Cases(timeline, timeline.grid.positions(times), known)

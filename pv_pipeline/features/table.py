@@ -1,0 +1,157 @@
+"""The standard inputs of tabular models and of the networks' heads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pv_pipeline.features.past import Cases
+from pv_pipeline.sites.variables import SOLAR
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named inputs: (N,) arrays that hold for an issue time, and (N, H) arrays by lead."""
+
+    per_issue: Columns
+    per_lead: Columns
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.per_issue, *self.per_lead]
+
+    def rows(self, wanted: np.ndarray) -> np.ndarray:
+        """(pairs, inputs) for the (issue time, lead) pairs where `wanted` is true."""
+        issue, lead = np.nonzero(wanted)
+        matrix = np.empty((len(issue), len(self.names)), np.float32, order="F")
+        for column, values in enumerate([*self.per_issue.values(), *self.per_lead.values()]):
+            matrix[:, column] = values[issue] if values.ndim == 1 else values[issue, lead]
+        return matrix
+
+
+def known_mean(values: np.ndarray, axis: int, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """A mean that skips NaN, and is NaN without a warning where nothing is known."""
+    weights = np.where(np.isnan(values), 0, weights)
+    total = weights.sum(axis)
+    return np.nansum(values * weights, axis) / np.where(total > 0, total, np.nan)
+
+
+def first_known(*choices: np.ndarray) -> np.ndarray:
+    result = choices[0]
+    for choice in choices[1:]:
+        result = np.where(np.isnan(result), choice, result)
+    return result
+
+
+def _intraday(cases: Cases) -> bool:
+    """Whether the last few readings matter: they do not for the sun when issued at night."""
+    at = cases.framing.product.issue_at
+    return not cases.framing.solar or at is None or 5 <= at.hour <= 19
+
+
+def _recent_columns(cases: Cases) -> Columns:
+    columns = {f"mean_{h}h": cases.recent_mean(cases.steps_in(h)) for h in (24, 72, 168)}
+    if not _intraday(cases):
+        return columns
+    lags = cases.framing.lags
+    recent = cases.recent(max(lags, 24))
+    columns["latest"] = cases.latest()
+    columns |= {f"lag_{n}": recent[:, -n] for n in range(1, lags + 1)}
+    for steps in (3, 6, 12, 24, 48):
+        if steps < cases.steps_per_day:
+            columns[f"mean_{steps}"] = cases.recent_mean(steps)
+    if cases.framing.solar:
+        swings = np.abs(np.diff(recent, axis=1))
+        columns |= {f"swing_{n}": known_mean(swings[:, -n:], 1) for n in (2, 6, 23)}
+        columns["change"] = recent[:, -1] - recent[:, -2]
+        columns["highest"] = np.fmax.reduce(recent[:, -12:], axis=1)
+        columns["lowest"] = np.fmin.reduce(recent[:, -12:], axis=1)
+        columns["elevation_now"] = cases.clock("elevation", np.array([0]))[:, 0]
+    return columns
+
+
+def _input_columns(cases: Cases) -> Columns:
+    columns = {}
+    for name in cases.framing.inputs:
+        now, hour = cases.recent_mean(1, name), cases.recent_mean(max(cases.steps_in(1), 3), name)
+        day = cases.recent_mean(cases.steps_per_day, name)
+        # Temperature and the like drift with the season; their departure from today's does not.
+        drifts = name not in SOLAR and ":" not in name
+        columns[name] = now - day if drifts or not cases.framing.solar else now
+        columns[f"{name}_change"] = now - hour
+    return columns
+
+
+def _solar_columns(cases: Cases) -> Columns:
+    return {
+        "elevation": cases.clock("elevation"),
+        "solar_hour": cases.clock("solar_hour"),
+        "scale": cases.scale / cases.peak,
+        "yesterday": cases.same_time(1),
+        "typical_7d": cases.typical(7),
+        "typical_28d": cases.typical(28),
+    }
+
+
+def _load_columns(cases: Cases) -> Columns:
+    day, leads = cases.steps_per_day, np.arange(1, cases.leads + 1)
+    days = np.stack([cases.same_time(n) for n in range(1, 8)])
+    weeks = np.stack([cases.same_time(7 * n, every=7) for n in range(1, 5)])
+    return {
+        "hour": cases.clock("hour"),
+        "weekday": cases.clock("weekday"),
+        "holiday": cases.clock("holiday"),
+        "day_off": cases.clock("day_off"),
+        "day_off_before": cases.clock("day_off", leads - day),
+        "day_off_after": cases.clock("day_off", leads + day - 1),
+        "holiday_last_week": cases.clock("holiday", leads - 7 * day),
+        "yesterday": days[0],
+        "two_days_ago": days[1],
+        "last_week": weeks[0],
+        "mean_of_days": known_mean(days, 0),
+        "mean_of_weeks": known_mean(weeks, 0),
+    }
+
+
+def _around(values: np.ndarray, weights: np.ndarray, pad: int, width: int) -> np.ndarray:
+    """Weighted mean over `width` steps each side, of values with `pad` extra steps at both ends."""
+    weights = np.where(np.isnan(values), 0, weights)
+    totals = np.cumsum(
+        np.pad([np.nan_to_num(values) * weights, weights], [(0, 0), (0, 0), (1, 0)]), 2
+    )
+    centre = np.arange(pad, values.shape[1] - pad)
+    value, weight = totals[..., centre + width + 1] - totals[..., centre - width]
+    return value / np.where(weight > 1e-9, weight, np.nan)
+
+
+def _weather_columns(cases: Cases) -> Columns:
+    pad = cases.steps_in(6)
+    offsets = np.arange(1 - pad, cases.leads + pad + 1)
+    weights = cases.scale_at(offsets)
+    forecasts = {name: cases.weather(name, offsets) for name in cases.framing.weather}
+    if cases.framing.solar and {"ghi", cases.framing.target} & set(forecasts):
+        forecasts["physical"] = cases.physical(offsets) / np.maximum(weights, 0.02 * cases.peak)
+    columns = {}
+    yesterday = -np.arange(0, cases.steps_per_day, cases.steps_in(1))
+    for name, values in forecasts.items():
+        columns[f"forecast_{name}"] = values[:, pad:-pad]
+        columns[f"forecast_{name}_day"] = day = _around(values, weights, pad, pad)
+        if name == "physical":
+            columns["forecast_physical_near"] = _around(values, weights, pad, cases.steps_in(1.5))
+            scale = cases.scale_at(yesterday)
+            before = cases.physical(yesterday) / np.maximum(scale, 0.02 * cases.peak)
+            bias = cases.recent_mean(cases.steps_per_day) - known_mean(before, 1, scale)
+            columns["forecast_bias"] = np.broadcast_to(bias[:, None], day.shape)
+        elif name not in SOLAR:
+            before = known_mean(cases.weather(name, yesterday), 1, cases.scale_at(yesterday))
+            columns[f"forecast_{name}_change"] = day - before[:, None]
+    return columns
+
+
+def feature_table(cases: Cases) -> Table:
+    per_lead = {"lead": np.broadcast_to(np.arange(1, cases.leads + 1), cases.scale.shape)}
+    per_lead |= _solar_columns(cases) if cases.framing.solar else _load_columns(cases)
+    if cases.framing.weather:
+        per_lead |= _weather_columns(cases)
+    return Table(_recent_columns(cases) | _input_columns(cases), per_lead)

@@ -1,0 +1,44 @@
+"""One channel for each variable, when several sources give it."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from pv_pipeline.sources.readings import Channel
+
+
+def _on_grid_of(coarse: Channel, other: Channel) -> pd.Series:
+    """`other`, averaged over the intervals of `coarse` that it covers at least half of."""
+    anchor = coarse.values.index[0]
+    ends = anchor + (other.values.index - anchor).ceil(coarse.step)
+    grouped = other.values.groupby(ends)
+    return grouped.mean().where(grouped.count() * other.step >= coarse.step / 2)
+
+
+def _merge(channels: list[Channel]) -> Channel:
+    if len(channels) == 1:
+        return channels[0]
+    coarsest = max(channels, key=lambda channel: channel.step)
+    merged = _on_grid_of(coarsest, channels[0])
+    for later in channels[1:]:
+        merged = _on_grid_of(coarsest, later).combine_first(merged)
+    return replace(coarsest, values=merged.sort_index())
+
+
+def merge_channels(channels: list[Channel]) -> list[Channel]:
+    """At most one measured and one modelled channel a variable.
+
+    They meet at the coarsest step among them, and where they overlap the later source wins.
+    """
+    groups: dict[tuple[str, bool], list[Channel]] = {}
+    for channel in channels:
+        if channel.values.notna().any():
+            groups.setdefault((channel.variable, channel.modelled), []).append(channel)
+    return [_merge(group) for group in groups.values()]
+
+
+def split_by_use(channels: list[Channel]) -> tuple[list[Channel], list[Channel]]:
+    """The channels to clean and forecast, and the modelled ones that measurements displace."""
+    measured = {channel.variable for channel in channels if not channel.modelled}
+    displaced = [c for c in channels if c.modelled and c.variable in measured]
+    return [c for c in channels if not (c.modelled and c.variable in measured)], displaced
