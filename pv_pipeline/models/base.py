@@ -1,0 +1,95 @@
+"""The one model interface, for PV, irradiance and load alike."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+from safetensors.numpy import load_file, save_file
+
+from pv_pipeline.features.examples import Examples
+from pv_pipeline.features.past import Cases
+from pv_pipeline.sites.fields import Duration, Strict
+
+if TYPE_CHECKING:
+    from optuna import Trial
+
+READINGS, WEATHER = "readings", "weather"
+
+# Told the epoch and the held-out loss as training goes. It may raise to end a hopeless trial.
+Progress = Callable[[int, float], None]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`mean` is (N, H) and `quantiles` (N, H, 7)."""
+
+    mean: np.ndarray
+    quantiles: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Prediction":
+        return Prediction(self.mean[rows], self.quantiles[rows])
+
+
+class Tuning(Strict):
+    trials: int = Field(15, ge=1, le=10_000, description="The most settings to try.")
+    time: Duration | None = Field(None, description="The longest to search, such as 30min.")
+    reuse: str | None = Field(None, description="Take this site's result in place of searching.")
+
+
+class ModelSettings(Strict):
+    preset: Literal["default", "published"] = Field("default", description="Starting values.")
+    seed: int = Field(0, ge=0, lt=2**31, description="Makes training repeatable.")
+    relative: bool = Field(True, description="Predict the clear-sky index or relative load.")
+    smooth: Literal[1, 3, 5] = Field(1, description="Moving average of the training targets.")
+    tune: Tuning | None = Field(None, description="Search for settings on validation data.")
+
+
+class Model(ABC):
+    """Predicts the index of `Cases`; scaling back and bounds are applied outside.
+
+    Whatever `fit` learns goes in `arrays` and `facts` (JSON), which `save` and `load` keep.
+    `fit` raises `Unsuitable` to decline a product.
+    """
+
+    Settings: ClassVar[type[ModelSettings]] = ModelSettings
+    # Settings by preset, over the defaults of `Settings` and under the user's own.
+    presets: ClassVar[dict[str, dict[str, Any]]] = {}
+    # A plain reference is scored exactly as defined, without physical bounds.
+    bounded: ClassVar[bool] = True
+
+    def __init__(self, settings: Any) -> None:
+        self.settings = settings
+        self.arrays: dict[str, np.ndarray] = {}
+        self.facts: dict[str, Any] = {}
+
+    @abstractmethod
+    def fit(self, examples: Examples, progress: Progress) -> None:
+        """Learn. Training curves go in `facts["curves"]`, as rows of epoch and two losses."""
+
+    @abstractmethod
+    def predict(self, cases: Cases) -> Prediction:
+        """A finite index wherever `cases.active`, even when inputs are missing.
+        Each case's result must not depend on which other cases come with it."""
+
+    def needs(self, cases: Cases) -> frozenset[str]:
+        """The inputs without which this model should give way to another."""
+        return frozenset({READINGS, WEATHER} if cases.framing.weather else {READINGS})
+
+    @classmethod
+    def search_space(cls, trial: "Trial") -> dict[str, Any]:
+        """Settings for one trial of a search. Empty if there is nothing to tune."""
+        return {}
+
+    def save(self, folder: Path) -> None:
+        arrays = {name: np.array(array, order="C") for name, array in self.arrays.items()}
+        save_file(arrays, folder / "arrays.safetensors")
+        (folder / "facts.json").write_text(json.dumps(self.facts), encoding="utf-8")
+
+    def load(self, folder: Path) -> None:
+        self.arrays = load_file(folder / "arrays.safetensors")
+        self.facts = json.loads((folder / "facts.json").read_text(encoding="utf-8"))

@@ -1,0 +1,60 @@
+"""Every model by name. Importing this imports none of them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pv_pipeline.errors import SiteError
+from pv_pipeline.sites.fields import nearest
+from pv_pipeline.sites.loading import validate
+
+if TYPE_CHECKING:
+    from pv_pipeline.models.base import Model, ModelSettings
+
+
+class Entry(NamedTuple):
+    """`target` is `module:Class`. A `network` is trained on a GPU worker where there is one."""
+
+    target: str
+    network: bool = False
+
+
+MODELS: dict[str, Entry] = {
+    "persistence": Entry(".references:Persistence"),
+    "clearsky_persistence": Entry(".references:ClearSkyPersistence"),
+    "seasonal_naive": Entry(".references:SeasonalNaive"),
+    "climatology": Entry(".references:Climatology"),
+    "physical": Entry(".physical:Physical"),
+    "lightgbm": Entry(".boosting:Boosting"),
+}
+DEFAULT_MODELS = (
+    "persistence",
+    "clearsky_persistence",
+    "seasonal_naive",
+    "climatology",
+    "physical",
+    "lightgbm",
+)
+
+
+def check_model_name(name: str, origin: object) -> None:
+    if name not in MODELS:
+        raise SiteError(f"{origin}: unknown model '{name}'. {nearest(name, MODELS)}")
+
+
+def model_class(name: str) -> type["Model"]:
+    module, attribute = MODELS[name].target.split(":")
+    return getattr(import_module(module, __package__), attribute)
+
+
+def resolve_settings(
+    name: str, given: dict[str, Any], origin: object = "models"
+) -> "ModelSettings":
+    """The user's settings over those of the preset that they name."""
+    check_model_name(name, origin)
+    kind = model_class(name)
+    preset = kind.presets.get(str(given.get("preset", "default")), {})
+    return validate(kind.Settings, preset | given, origin, prefix=f"models.{name}")
+
+
+def build_model(name: str, given: dict[str, Any] | None = None) -> "Model":
+    return model_class(name)(resolve_settings(name, given or {}))

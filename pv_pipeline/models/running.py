@@ -1,0 +1,63 @@
+"""Fitting and running any model: the scaling and the bounds that models know nothing of."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.errors import Unsuitable
+from pv_pipeline.features.climate import QUANTILES
+from pv_pipeline.features.examples import training_examples
+from pv_pipeline.features.past import Cases
+from pv_pipeline.features.timeline import Timeline
+from pv_pipeline.models.base import Model, Prediction, Progress
+from pv_pipeline.models.registry import build_model
+
+MIN_TRAINING_CASES = 7
+_PAIRS_AT_ONCE = 200_000
+
+
+def fit_model(
+    name: str,
+    given: dict[str, Any],
+    timeline: Timeline,
+    until: pd.Timestamp,
+    progress: Progress = lambda epoch, loss: None,
+) -> Model:
+    """Train on what was known at `until`."""
+    model = build_model(name, given)
+    examples = training_examples(timeline, until, model.settings.relative, model.settings.smooth)
+    if len(examples) < MIN_TRAINING_CASES:
+        raise Unsuitable(f"only {len(examples)} issue times have readings to learn from.")
+    model.fit(examples, progress)
+    return model
+
+
+def within_bounds(forecast: Prediction, cases: Cases) -> Prediction:
+    """Never negative, never above the plant's limit, zero at night, and no quantiles crossed."""
+    ceiling = np.where(cases.active, cases.framing.ceiling or np.inf, 0)
+    return Prediction(
+        np.clip(forecast.mean, 0, ceiling),
+        np.clip(np.sort(forecast.quantiles, axis=-1), 0, ceiling[..., None]),
+    )
+
+
+def run_model(model: Model, cases: Cases) -> Prediction:
+    """The model's forecast, in the target's unit."""
+    seen = cases if model.settings.relative else cases.absolute()
+    mean, quantiles = np.zeros(cases.scale.shape), np.zeros((*cases.scale.shape, len(QUANTILES)))
+    needed = np.flatnonzero((cases if model.bounded else seen).active.any(axis=1))
+    at_once = max(1, _PAIRS_AT_ONCE // cases.leads)
+    for start in range(0, len(needed), at_once):
+        rows = needed[start : start + at_once]
+        some = seen.take(rows)
+        index = model.predict(some)
+        mean[rows] = np.where(some.active, index.mean, 0) * some.scale
+        quantiles[rows] = (
+            np.where(some.active[..., None], index.quantiles, 0) * some.scale[..., None]
+        )
+    if not (np.isfinite(mean).all() and np.isfinite(quantiles).all()):
+        raise Unsuitable("its forecast is not a number. Try a lower learning rate.")
+    if model.bounded:
+        return within_bounds(Prediction(mean, quantiles), cases)
+    return Prediction(mean, np.maximum(np.sort(quantiles, axis=-1), 0))
