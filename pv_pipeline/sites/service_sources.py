@@ -1,18 +1,78 @@
 """The `pvgis` and `open_meteo` entries under `sources`."""
 
-from typing import Literal
+import re
+from datetime import date, timedelta
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from pv_pipeline.sites.fields import Strict
+from pv_pipeline.sites.fields import Duration, Strict
+
+
+def _web_address(text: str) -> str:
+    # The value is not quoted back, because a query may hold a key.
+    if not re.fullmatch(r"https?://[^\s/?#]+[^\s?#]*", text):
+        raise ValueError("expected an address like https://host/path, with no ? and no key in it.")
+    return text
+
+
+def _one_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_-]{1,60}", text):
+        raise ValueError(f"'{text}' is not one name. Use letters, digits, _ and - only.")
+    return text
+
+
+def _day(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError(f"'{value}' is not a date. Write it like 2025-01-01.")
+    return value
+
+
+WebAddress = Annotated[str, AfterValidator(_web_address)]
+Name = Annotated[str, AfterValidator(_one_name)]
 
 
 class PvgisSource(Strict):
     kind: Literal["pvgis"] = "pvgis"
-    start_year: int | None = Field(None, description="First year to use.")
-    end_year: int | None = Field(None, description="Last year to use.")
+    start_year: int | None = Field(
+        None, ge=1980, le=2100, description="First year to use; else two before the last."
+    )
+    end_year: int | None = Field(
+        None, ge=1980, le=2100, description="Last year to use; else the last there is."
+    )
     path: str | None = Field(None, description="A saved download, used in place of the service.")
+    database: Name | None = Field(
+        None, description="Such as PVGIS-ERA5 or PVGIS-SARAH3; else PVGIS chooses."
+    )
+    use_horizon: bool = Field(True, description="Whether the terrain casts shadows.")
+    url: WebAddress | None = Field(None, description="A mirror, or another version of the API.")
+
+    @model_validator(mode="after")
+    def _years_in_order(self) -> Self:
+        if self.start_year and self.end_year and self.start_year > self.end_year:
+            raise ValueError("start_year is after end_year. Swap them.")
+        return self
 
 
 class OpenMeteoSource(Strict):
     kind: Literal["open_meteo"] = "open_meteo"
+    model: Name = Field("ecmwf_ifs025", description="The weather model, by Open-Meteo's name.")
+    history_start: Annotated[date, BeforeValidator(_day)] = Field(
+        date(2024, 3, 1), description="The first day of previous runs to ask for."
+    )
+    publication_delay: Duration = Field(
+        timedelta(hours=8), description="How long after its start a run counts as known."
+    )
+    cell_selection: Literal["nearest", "land", "sea"] = Field(
+        "nearest", description="Which grid cell stands for the site; land may lie far inland."
+    )
+    url: WebAddress | None = Field(None, description="A mirror or a self-hosted server.")
+    previous_runs_url: WebAddress | None = Field(
+        None, description="The server of previous runs, if it is not the one in url."
+    )
+
+    @model_validator(mode="after")
+    def _delay_is_plausible(self) -> Self:
+        if self.publication_delay >= timedelta(days=1):
+            raise ValueError("publication_delay must be under a day, like 8h.")
+        return self
