@@ -1,0 +1,107 @@
+"""From a site's channels to flagged, corrected and filled observations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.cleaning.filling import estimates
+from pv_pipeline.cleaning.flags import CODES, FLAGS, REJECTED
+from pv_pipeline.cleaning.screening import screen
+from pv_pipeline.cleaning.track import NEVER, Track, span, track_of
+from pv_pipeline.physics.sun import utc_times
+from pv_pipeline.sites.site import Site
+from pv_pipeline.sources.readings import Channel
+
+# Every column at a stamp depends only on the readings from LOOKBACK before to LOOKAHEAD after it.
+LOOKBACK = pd.Timedelta(days=40)
+LOOKAHEAD = pd.Timedelta(days=3)
+
+_CHUNK_ROWS = 600_000
+_COMPONENTS = ("ghi", "dni", "dhi")
+_COLUMNS = {
+    "raw_value": "float64",
+    "value": "float64",
+    "flag": "int8",
+    "measured": "bool",
+    "known_value": "float64",
+    "untrusted_from": "datetime64[us]",
+}
+
+
+def clean(
+    site: Site, channels: list[Channel], neighbours: Sequence[tuple[Site, Channel]] = ()
+) -> dict[str, pd.DataFrame]:
+    """Variable → a frame with a row for every step from its first reading to its last.
+
+    `raw_value` is as read. `value` is the best in hindsight, `flag` says why it differs, and
+    `measured` whether it may be scored. `known_value` is what could be accepted at the stamp
+    itself, and `untrusted_from` when it became known that it must not teach a model; only these
+    two are free of later readings. `neighbours` are used to fill gaps and for nothing else.
+    """
+    return {
+        channel.variable: _clean_channel(site, channel, channels, neighbours)
+        for channel in channels
+    }
+
+
+def _clean_channel(
+    site: Site,
+    channel: Channel,
+    channels: list[Channel],
+    neighbours: Sequence[tuple[Site, Channel]],
+) -> pd.DataFrame:
+    step = round(channel.step.total_seconds())
+    first, last = span(channel) or (0, -1)
+    seconds = np.arange(first, last + 1, step)
+    columns = {name: np.empty(len(seconds), dtype) for name, dtype in _COLUMNS.items()}
+    back, ahead = (int(reach.total_seconds()) // step for reach in (LOOKBACK, LOOKAHEAD))
+    # Overlapping chunks bound the memory and change no result.
+    rows = max(_CHUNK_ROWS, back)
+    for start in range(0, len(seconds), rows):
+        low, high = max(start - back, 0), min(start + rows + ahead, len(seconds))
+        track = track_of(site, channel, seconds[low], seconds[high - 1])
+        cleaned = _clean_track(track, _companions(track, channel, channels), neighbours)
+        for name, values in cleaned.items():
+            columns[name][start : start + rows] = values[start - low :][:rows]
+    frame = pd.DataFrame(columns, index=utc_times(seconds).rename("time"), copy=False)
+    frame["flag"] = pd.Categorical.from_codes(columns["flag"], categories=pd.Index(list(FLAGS)))
+    frame["untrusted_from"] = frame["untrusted_from"].dt.tz_localize("UTC")
+    return frame
+
+
+def _companions(track: Track, channel: Channel, channels: list[Channel]) -> list[Track]:
+    """The other irradiance components that were measured over the same intervals."""
+    others = [
+        track_of(track.site, other, track.seconds[0], track.seconds[-1])
+        for other in channels
+        if other is not channel
+        and {channel.variable, other.variable} <= set(_COMPONENTS)
+        and (other.step, other.sun_lag, other.modelled) == (channel.step, channel.sun_lag, False)
+    ]
+    return [other for other in others if np.array_equal(other.seconds, track.seconds)]
+
+
+def _clean_track(
+    track: Track, companions: list[Track], neighbours: Sequence[tuple[Site, Channel]]
+) -> dict[str, np.ndarray]:
+    verdicts = screen(track, companions)
+    value, code = verdicts.value.copy(), verdicts.code
+    measured = ~np.isnan(value)
+    if not measured.all():
+        for method, estimate in estimates(track, verdicts.value, neighbours):
+            filled = np.isnan(value) & ~np.isnan(estimate)
+            value[filled] = estimate[filled]
+            for reason in REJECTED:
+                code[filled & (code == CODES[reason])] = CODES[f"{reason}+{method}"]
+    untrusted = verdicts.untrusted != NEVER
+    untrusted_from = np.full(len(track), "NaT", "datetime64[s]")
+    untrusted_from[untrusted] = track.seconds[verdicts.untrusted[untrusted]].astype("datetime64[s]")
+    return {
+        "raw_value": track.raw,
+        "value": value,
+        "flag": code,
+        "measured": measured,
+        "known_value": verdicts.known,
+        "untrusted_from": untrusted_from,
+    }

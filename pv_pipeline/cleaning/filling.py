@@ -1,0 +1,143 @@
+"""Estimates for gaps. They look both ways, so they are for people and never for models."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pv_pipeline.cleaning.flags import CODES
+from pv_pipeline.cleaning.limits import plausible_range
+from pv_pipeline.cleaning.screening import screen
+from pv_pipeline.cleaning.track import HOUR, NEVER, Track, last_true, next_true, track_of
+from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.physics.sun import utc_times
+from pv_pipeline.sites.site import Site
+from pv_pipeline.sites.variables import SOLAR
+from pv_pipeline.sources.readings import Channel
+
+SHORT_GAP = 2 * HOUR
+FARTHEST_NEIGHBOUR_KM = 200
+_EARTH_RADIUS_KM = 6371
+# Between readings this close together, a site's own say more than its neighbours'.
+_OWN_READINGS_BEST = HOUR / 2
+_EDGE_FADE = 1.5 * HOUR
+_EDGE_REACH = 6 * HOUR
+
+
+def estimates(
+    track: Track, values: np.ndarray, neighbours: Sequence[tuple[Site, Channel]]
+) -> list[tuple[str, np.ndarray]]:
+    """Each way of filling, best first, with its values (NaN where it has none)."""
+    found = []
+    if track.variable in SOLAR:
+        night = track.least_zenith > 90
+        found.append(("night", np.where(night, 0.0, np.nan)))
+        values = np.where(night & np.isnan(values), 0.0, values)
+    if np.isnan(values).any():
+        nearby = from_neighbours(track, neighbours)
+        if not np.isnan(nearby).all():
+            found.append(("interpolated", interpolated(track, values, _OWN_READINGS_BEST)))
+            found.append(("neighbours", joined_to_edges(track, values, nearby)))
+        found.append(("interpolated", interpolated(track, values, SHORT_GAP)))
+    low, high = plausible_range(track.variable, track.site)
+    return [(method, np.clip(estimate, low, high)) for method, estimate in found]
+
+
+def _clear(track: Track, at: np.ndarray) -> np.ndarray:
+    """The clear-sky value, raised a little so that an index at dawn stays finite."""
+    if track.variable not in SOLAR or not len(at):
+        return np.ones(len(at))
+    clear = clear_value(track.variable, utc_times(track.seconds[at] - track.sun_lag), track.site)
+    if track.variable != "pv_power":
+        return clear + 30
+    return clear + 0.03 * (track.site.pv.capacity_kw if track.site.pv else 1)
+
+
+def interpolated(track: Track, values: np.ndarray, longest: float) -> np.ndarray:
+    """Gaps of up to `longest` seconds, linear in the clear-sky index or else in the value."""
+    present = ~np.isnan(values)
+    before, after = last_true(present), next_true(present)
+    short = (after - before - 1) * track.step <= longest
+    at = np.flatnonzero(~present & short & (before >= 0) & (after < len(track)))
+    before, after = before[at], after[at]
+    clear, clear_before, clear_after = np.split(
+        _clear(track, np.concatenate([at, before, after])), 3
+    )
+    first, last = values[before] / clear_before, values[after] / clear_after
+    share = (at - before) / (after - before)
+    estimate = np.full(len(track), np.nan)
+    if track.variable == "wind_direction":
+        estimate[at] = (first + share * ((last - first + 180) % 360 - 180)) % 360
+    else:
+        estimate[at] = (first + share * (last - first)) * clear
+    return estimate
+
+
+def distance_km(one: Site, other: Site) -> float:
+    phi, other_phi = np.radians([one.latitude, other.latitude])
+    across = np.sin(np.radians(other.longitude - one.longitude) / 2) ** 2
+    haversine = np.sin((other_phi - phi) / 2) ** 2 + np.cos(phi) * np.cos(other_phi) * across
+    return float(2 * _EARTH_RADIUS_KM * np.arcsin(np.sqrt(min(haversine, 1))))
+
+
+def from_neighbours(track: Track, neighbours: Sequence[tuple[Site, Channel]]) -> np.ndarray:
+    """The neighbours' trusted readings, per kW of capacity, weighted by 1 / distance²."""
+    total, weights = np.zeros(len(track)), np.zeros(len(track))
+    for site, channel in neighbours:
+        distance = distance_km(track.site, site)
+        scale = _scale(track, site)
+        comparable = channel.variable == track.variable and site.id != track.site.id
+        if not comparable or scale is None or distance > FARTHEST_NEIGHBOUR_KM:
+            continue
+        values = _trusted_on_grid(track, site, channel)
+        # Two plants may be given the same coordinates.
+        weight = np.where(np.isnan(values), 0, max(distance, 0.1) ** -2)
+        total += weight * scale * np.nan_to_num(values)
+        weights += weight
+    return total / np.where(weights > 0, weights, np.nan)
+
+
+def _scale(track: Track, neighbour: Site) -> float | None:
+    """What turns a neighbour's reading into one of this site's, if anything does."""
+    if track.variable == "pv_power" and track.site.pv and neighbour.pv:
+        return track.site.pv.capacity_kw / neighbour.pv.capacity_kw
+    return 1.0 if track.variable in ("ghi", "dni", "dhi", "bhi") else None
+
+
+def _trusted_on_grid(track: Track, site: Site, channel: Channel) -> np.ndarray:
+    """A neighbour's mean over each interval of `track`, where all of it can be trusted."""
+    step = round(channel.step.total_seconds())
+    if step > max(track.step, HOUR):
+        return np.full(len(track), np.nan)
+    other = track_of(site, channel, track.seconds[0] - track.step, track.seconds[-1] + step)
+    verdicts = screen(other)
+    good = (verdicts.untrusted == NEVER) & (verdicts.code != CODES["missing"])
+    ends = np.append(other.seconds[0] - step, other.seconds)
+
+    def integral(series: np.ndarray) -> np.ndarray:
+        running = np.append(0, np.cumsum(series))
+        stamps = np.append(track.seconds[0] - track.step, track.seconds)
+        return np.diff(np.interp(stamps, ends, running)) * step / track.step
+
+    return np.where(integral(good) > 0.999, integral(np.where(good, verdicts.value, 0)), np.nan)
+
+
+def joined_to_edges(track: Track, values: np.ndarray, nearby: np.ndarray) -> np.ndarray:
+    """The neighbours' estimate, moved to meet the site's own readings at each end of a gap.
+
+    The difference, in clear-sky index, fades into the gap as a first-order autoregression
+    pinned at both ends would.
+    """
+    difference = values - nearby
+    at = np.flatnonzero(np.isnan(values) & ~np.isnan(nearby))
+    known = ~np.isnan(difference)
+    edges = np.stack([last_true(known)[at], next_true(known)[at]])
+    away = np.abs(edges - at) * track.step
+    usable = (edges >= 0) & (edges < len(track)) & (away <= _EDGE_REACH)
+    edges = np.where(usable, edges, at)
+    clear = _clear(track, np.concatenate([at, *edges])).reshape(3, -1)
+    index = np.where(usable, difference[edges] / clear[1:], 0)
+    memory = np.where(usable, np.exp(-away / _EDGE_FADE), 0)
+    weights = memory * (1 - memory[::-1] ** 2) / (1 - memory.prod(axis=0) ** 2)
+    estimate = np.full(len(track), np.nan)
+    estimate[at] = nearby[at] + (weights * index).sum(axis=0) * clear[0]
+    return estimate

@@ -1,0 +1,35 @@
+"""Every flag that cleaning can put beside a value."""
+
+KEPT = {
+    "ok": "a good reading",
+    "night_offset": "a small reading with the sun down, set to zero",
+    "clamped": "a reading just past a natural bound, set to that bound",
+    "outage": "a real reading during a plant's outage or a blackout",
+    "curtailment": "a real reading while output was held down",
+    "sudden_change": "a real load that looked like an outlier until it lasted",
+}
+REJECTED = {
+    "missing": "no reading",
+    "out_of_range": "beyond what is physically possible",
+    "above_capacity": "far more than the plant can produce",
+    "light_at_night": "output or light with the sun well below the horizon",
+    "inconsistent": "global, direct and diffuse irradiance contradict each other",
+    "frozen": "one value repeated for longer than the meter's resolution explains",
+    "dead_sensor": "no light for longer than weather explains",
+    "outlier": "a brief jump of load, far outside what is usual at that hour",
+}
+FILLS = {
+    "night": "filled with zero because the sun was down",
+    "interpolated": "filled from the readings on both sides",
+    "neighbours": "filled from neighbouring sites",
+}
+FLAGS: dict[str, str] = {
+    **KEPT,
+    **REJECTED,
+    **{
+        f"{reason}+{fill}": f"{why}; {how}"
+        for reason, why in REJECTED.items()
+        for fill, how in FILLS.items()
+    },
+}
+CODES = {flag: code for code, flag in enumerate(FLAGS)}

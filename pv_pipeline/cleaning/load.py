@@ -1,0 +1,88 @@
+"""Blackouts and outliers of load, judged against the weeks before each reading."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pv_pipeline.cleaning.track import DAY, HOUR, MEMORY_DAYS, Track, lagged, row_quantile
+
+_BLACKOUT_SHARE = 0.1
+_INNER_FENCE = 1.5
+_OUTER_FENCE = 3.0
+_GRUBBS_ALPHA = 0.01
+_LEAST_JUMP_SHARE = 0.2
+_LONGEST_SPIKE = 3
+_LEAST_SAMPLE = 9
+_BATCH = 20_000
+
+
+def blackout(track: Track, values: np.ndarray) -> np.ndarray:
+    """Where load is a small part of what it falls to on an ordinary night."""
+    return values < _BLACKOUT_SHARE * track.usual(track.daily(values, "min"))
+
+
+def grubbs_critical(count: np.ndarray, alpha: float = _GRUBBS_ALPHA) -> np.ndarray:
+    """The two-sided critical value of |x − mean| / s in a sample of `count` (Grubbs 1969)."""
+    t = stdtrit(count - 2, alpha / (2 * count))
+    return (count - 1) / np.sqrt(count) * np.sqrt(t**2 / (count - 2 + t**2))
+
+
+def spikes(track: Track, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Readings that look like outliers when they arrive, and those of them that then last.
+
+    A suspect is both sudden and unusual for its hour. The daily peak is neither, and growth,
+    a heat wave or a holiday is not sudden.
+    """
+    per_day = round(DAY / track.step)
+    (profile,) = row_quantile(_earlier(values, per_day * np.arange(1, 8)), 0.5)
+    residual = values - profile
+    (level,) = row_quantile(_earlier(residual, np.arange(1, 2 * _LONGEST_SPIKE)), 0.5)
+    jump = residual - np.nan_to_num(level)
+    # For symmetric jumps the upper quartile is the median size, and the IQR twice that.
+    quartile = np.fmax(track.usual(track.daily(np.abs(jump), "median")), track.resolution(values))
+    least = _LEAST_JUMP_SHARE * track.usual(track.daily(values, "median"))
+    sudden = np.flatnonzero(np.abs(jump) > np.maximum((1 + 2 * _OUTER_FENCE) * quartile, least))
+    suspect = np.zeros(len(track), bool)
+    for first in range(0, len(sudden), _BATCH):
+        batch = sudden[first : first + _BATCH]
+        suspect[batch] = _unusual_for_the_hour(track, values, batch, np.sign(jump[batch]))
+
+    lasting = np.zeros(len(track), bool)
+    at = np.flatnonzero(suspect)
+    following = _gather(residual, at[:, None] + np.arange(1, _LONGEST_SPIKE + 1))
+    kept_up = (following - (residual - jump)[at, None]) / jump[at, None]
+    lasting[at] = ~(kept_up < 0.3).any(axis=1) & (kept_up >= 0.3).any(axis=1)
+    return suspect, lasting
+
+
+def _earlier(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    return np.column_stack([lagged(values, int(lag)) for lag in lags])
+
+
+def _gather(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    inside = (positions >= 0) & (positions < len(values))
+    return np.where(inside, values.take(positions, mode="clip"), np.nan)
+
+
+def _unusual_for_the_hour(
+    track: Track, values: np.ndarray, at: np.ndarray, direction: np.ndarray
+) -> np.ndarray:
+    """Past the inner fence, failing Grubbs' test, and unlike anything that recurs."""
+    # The hours on both sides cover a change of clock and a peak that drifts with the sunset.
+    hour = max(track.readings_in(HOUR), 1)
+    days = round(DAY / track.step) * np.arange(1, MEMORY_DAYS + 1)
+    lags = (days[:, None] + [-hour, 0, hour]).ravel()
+    # Mirrored, so that a dip is tested as a peak.
+    sample = _gather(values, at[:, None] - lags) * direction[:, None]
+    value = values[at] * direction
+    count = np.count_nonzero(~np.isnan(sample), axis=1)
+    lower, median, upper = row_quantile(sample, 0.25, 0.5, 0.75)
+    fenced_out = value > upper + _INNER_FENCE * (upper - lower)
+    recurs = (sample >= (median + 0.75 * (value - median))[:, None]).sum(axis=1) >= 2
+    # An earlier, wilder outlier would swell the deviation and hide this one.
+    sample = np.where(np.abs(sample - median[:, None]) > (value - median)[:, None], np.nan, sample)
+    tested = np.column_stack([sample, value])
+    size = np.maximum(np.count_nonzero(~np.isnan(tested), axis=1), 3)
+    mean = np.nansum(tested, axis=1) / size
+    deviation = np.sqrt(np.nansum((tested - mean[:, None]) ** 2, axis=1) / (size - 1))
+    fails_grubbs = value - mean > grubbs_critical(size) * deviation
+    return (count >= _LEAST_SAMPLE) & fenced_out & fails_grubbs & ~recurs

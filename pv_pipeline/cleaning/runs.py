@@ -1,0 +1,121 @@
+"""Faults that show only over a run of readings: frozen meters, outages and curtailment.
+
+Each rule gives, for every reading, the position at which the fault became known (else NEVER),
+and decides that from readings up to that position alone.
+"""
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.cleaning.track import DAY, HOUR, NEVER, Track, found_at, lagged, last_true
+from pv_pipeline.sites.variables import SOLAR
+
+# No rule reaches further back than this to condemn a reading.
+LONGEST_RUN = 2 * DAY
+
+_CHANCE_OF_HONEST_RUN = 1e-9
+_LEAST_REPEAT_SHARE = 0.005
+_SHORTEST_FROZEN = HOUR / 2
+_SHORTEST_FROZEN_WEATHER = 6 * HOUR
+# Calm, fog and a clear or covered sky really do hold these values for days.
+_RESTING = {
+    "wind_speed": (0.5, np.inf),
+    "wind_direction": (0, 360),
+    "relative_humidity": (0, 95),
+    "cloud_cover": (0, 100),
+    "load": (0, np.inf),
+}
+_DARK_SHARE = 0.003
+_OUTAGE_SUN_SECONDS = 0.75 * HOUR
+_CEILING_SECONDS = 1.5 * HOUR
+_CEILING_BAND = 0.015
+_WELL_UNDER = 0.8
+
+
+def recent_peak(track: Track, values: np.ndarray) -> np.ndarray:
+    """What the best recent days reached, or today if that is more: the level of any clipping."""
+    return np.fmax(track.usual(track.daily(values, "max"), 0.9), track.highest_today(values))
+
+
+def full_output(track: Track, values: np.ndarray) -> np.ndarray:
+    """A solar variable's rough size under an overhead sun."""
+    if track.variable != "pv_power":
+        return np.full(len(track), 1000.0)
+    if track.site.pv:
+        return np.full(len(track), track.site.pv.capacity_kw)
+    return np.maximum(recent_peak(track, values), 0)
+
+
+def _run_start(track: Track, first: np.ndarray) -> np.ndarray:
+    earliest = np.arange(len(track)) - track.readings_in(LONGEST_RUN)
+    return np.maximum(np.maximum(first, earliest), 0)
+
+
+def frozen(track: Track, values: np.ndarray) -> np.ndarray:
+    """Runs of one value, too long to be chance for a meter that repeats as often as this one."""
+    solar = track.variable in SOLAR
+    if solar:
+        lively = values > 0.02 * full_output(track, values)
+    else:
+        low, high = _RESTING.get(track.variable, (-np.inf, np.inf))
+        lively = (values > low) & (values < high)
+    repeat = track.raw == lagged(track.raw, 1)
+    share = track.usual(track.daily(np.where(lively, repeat, np.nan), "mean"))
+    # A meter with no history is taken to be coarse, and one that never moves to be stuck.
+    share = np.clip(np.nan_to_num(share, nan=0.5), _LEAST_REPEAT_SHARE, 0.999)
+    weather = not solar and track.variable != "load"
+    shortest = _SHORTEST_FROZEN_WEATHER if weather else _SHORTEST_FROZEN
+    repeats_needed = np.clip(
+        np.log(_CHANCE_OF_HONEST_RUN) / np.log(share),
+        shortest / track.step,
+        track.readings_in(LONGEST_RUN),
+    )
+    start = _run_start(track, last_true(~repeat))
+    alarm = lively & (np.arange(len(track)) - start >= repeats_needed)
+    if track.variable == "pv_power":
+        alarm &= ~_clipping(track, values)
+    return found_at(alarm, start)
+
+
+def _clipping(track: Track, values: np.ndarray) -> np.ndarray:
+    at_the_top = values >= _WELL_UNDER * recent_peak(track, values)
+    if track.site.pv and track.site.pv.inverter_limit_kw:
+        at_the_top |= values >= 0.98 * track.site.pv.inverter_limit_kw
+    return at_the_top & (track.sun_height > 0.05)
+
+
+def darkness(track: Track, values: np.ndarray) -> np.ndarray:
+    """Daytime readings of about zero, once more sun has passed than any cloud could hide."""
+    full = full_output(track, values)
+    dark = values <= _DARK_SHARE * full
+    # Under a low sun, or below a coarse meter's first step, zero is an honest reading.
+    telling = (track.sun_height > 0.17) & (
+        0.1 * full * track.sun_height >= track.resolution(np.where(dark, np.nan, values))
+    )
+    # Whole numbers, so that the sum does not depend on where the series starts.
+    sun = np.where(dark & telling, track.sun_height * track.step * 100, 0).astype(np.int64)
+    passed = np.concatenate([[0], np.cumsum(sun)])
+    start = _run_start(track, last_true(values > _DARK_SHARE * full) + 1)
+    # One long interval is not a run.
+    needed = 100 * max(_OUTAGE_SUN_SECONDS, 1.01 * track.step)
+    by_day = dark & (track.sun_height > 0.05)
+    alarm = by_day & (passed[1:] - passed[start] >= needed)
+    return np.where(by_day, found_at(alarm, start), NEVER)
+
+
+def ceiling(track: Track, values: np.ndarray) -> np.ndarray:
+    """Output that stays flat, well under its recent peak, while the sun moves."""
+    length = max(track.readings_in(_CEILING_SECONDS), 3) + 1
+    window, sun = (pd.Series(series).rolling(length) for series in (values, track.sun_height))
+    top, bottom = window.max().to_numpy(), window.min().to_numpy()
+    band = _CEILING_BAND * top
+    alarm = (
+        (top - bottom <= band)
+        & (track.resolution(values) <= band)
+        & (bottom > 0.05 * full_output(track, values))
+        & (top < _WELL_UNDER * recent_peak(track, values))
+        & (sun.min().to_numpy() > 0.17)
+    )
+    if track.site.pv and track.site.pv.inverter_limit_kw:
+        alarm &= top < 0.98 * track.site.pv.inverter_limit_kw
+    return found_at(alarm, np.arange(len(track)) - length + 1)

@@ -1,0 +1,144 @@
+"""Applying the rules to one track, and keeping what was known at the time apart from hindsight."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pv_pipeline.cleaning import limits, load, runs
+from pv_pipeline.cleaning.flags import CODES, REJECTED
+from pv_pipeline.cleaning.track import COARSEST_STEP, NEVER, Track
+from pv_pipeline.sites.variables import SOLAR
+
+
+class Verdicts:
+    """For each reading: its flag's `code`, its `value` in hindsight, the value `known` at its
+    stamp, and the position from which it is `untrusted`.
+
+    Rules may read `known`, never `code` or `value`, which have seen the future.
+    """
+
+    def __init__(self, raw: np.ndarray) -> None:
+        self.code = np.where(np.isnan(raw), CODES["missing"], CODES["ok"]).astype(np.int8)
+        self.value, self.known = raw.copy(), raw.copy()
+        self.untrusted = np.full(len(raw), NEVER)
+        self.position = np.arange(len(raw))
+
+    def correct(self, where: np.ndarray, values: np.ndarray | float, flag: str) -> None:
+        self.code[where] = CODES[flag]
+        self.value, self.known = (np.where(where, values, old) for old in (self.value, self.known))
+
+    def label(self, where: np.ndarray, flag: str) -> None:
+        """Set the flag in hindsight. The first reason to reject a reading stands."""
+        where = where & ~np.isnan(self.value)
+        self.code[where] = CODES[flag]
+        if flag in REJECTED:
+            self.value[where] = np.nan
+
+    def distrust(self, found_at: np.ndarray) -> None:
+        self.untrusted = np.minimum(self.untrusted, np.where(np.isnan(self.known), NEVER, found_at))
+
+    def withhold(self, where: np.ndarray) -> None:
+        """Refuse readings as they arrive."""
+        self.distrust(self.at_once(where))
+        self.known[where] = np.nan
+
+    def at_once(self, where: np.ndarray) -> np.ndarray:
+        return np.where(where, self.position, NEVER)
+
+    def mark(self, found_at: np.ndarray, flag: str) -> None:
+        self.label(found_at != NEVER, flag)
+        self.distrust(found_at)
+        if flag in REJECTED:
+            self.withhold(found_at == self.position)
+
+    def reject(self, where: np.ndarray, flag: str) -> None:
+        self.mark(self.at_once(where), flag)
+
+
+def screen(track: Track, companions: Sequence[Track] = ()) -> Verdicts:
+    """Judge every reading. `companions` are other irradiance components on the same stamps."""
+    verdicts = _check_limits(track)
+    if companions and not track.modelled:
+        parts = {other.variable: _check_limits(other).known for other in companions}
+        parts[track.variable] = verdicts.known
+        verdicts.reject(limits.inconsistent(track, parts), "inconsistent")
+    listed = _listed_periods(track)
+    if not track.modelled and track.step <= COARSEST_STEP:
+        # What the user has explained needs no second explanation, and is no guide to the usual.
+        explained = np.any([np.zeros(len(track), bool), *listed.values()], axis=0)
+        values = np.where(explained, np.nan, verdicts.known)
+        _check_runs(track, values, verdicts, explained)
+    for reason, where in listed.items():
+        verdicts.mark(verdicts.at_once(where), reason)
+    return verdicts
+
+
+def _check_limits(track: Track) -> Verdicts:
+    verdicts = Verdicts(track.raw)
+    bounded = limits.within_range(track)
+    if track.variable == "pv_power":
+        verdicts.reject(np.isnan(bounded) & (track.raw > 0), "above_capacity")
+    verdicts.reject(np.isnan(bounded), "out_of_range")
+    verdicts.correct(~np.isnan(bounded) & (bounded != track.raw), bounded, "clamped")
+    if track.variable not in SOLAR or track.modelled:
+        return verdicts
+    zenith = track.least_zenith
+    small = bounded <= limits.offset_allowance(track)
+    offset = (zenith > limits.DARK_ZENITH) & small & (track.raw != 0)
+    verdicts.correct(offset, 0.0, "night_offset")
+    verdicts.reject((zenith > limits.DEEP_NIGHT_ZENITH) & ~small, "light_at_night")
+    if track.variable != "pv_power":
+        ceiling = limits.qcrad_ceiling(track.variable, zenith, track.sun["dni_extra"].to_numpy())
+        verdicts.reject(bounded > ceiling, "out_of_range")
+    return verdicts
+
+
+def _listed_periods(track: Track) -> dict[str, np.ndarray]:
+    """Reason → the intervals that overlap a period under the site's `exclude`."""
+    listed: dict[str, np.ndarray] = {}
+    for period in track.site.exclude:
+        if track.variable in period.variables:
+            start, until = (track.site.moment(t).timestamp() for t in (period.start, period.until))
+            inside = (track.seconds > start) & (track.seconds - track.step < until)
+            listed[period.reason] = listed.get(period.reason, False) | inside
+    return listed
+
+
+def _check_runs(
+    track: Track, values: np.ndarray, verdicts: Verdicts, explained: np.ndarray
+) -> None:
+    stuck = np.where(explained, NEVER, runs.frozen(track, values))
+    if track.variable == "pv_power":
+        _check_plant(track, values, verdicts, stuck)
+    elif track.variable == "load":
+        _check_load(track, values, verdicts, stuck)
+    else:
+        verdicts.mark(stuck, "frozen")
+        if track.variable in ("ghi", "dhi", "poa"):
+            verdicts.mark(runs.darkness(track, values), "dead_sensor")
+
+
+def _check_plant(track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np.ndarray) -> None:
+    verdicts.mark(runs.darkness(track, values), "outage")
+    verdicts.mark(runs.ceiling(track, values), "curtailment")
+    # A set point can repeat as exactly as a stuck meter. It is told by being the day's highest
+    # value and by letting go before dusk; until the day is over, it gets the benefit of the doubt.
+    top_so_far = (values >= track.highest_today(values)) & (track.sun_height > 0.05)
+    flat = stuck != NEVER
+    at_dusk = track.daily(flat & (track.sun_height <= 0.05), "max").to_numpy(bool)[track.day]
+    set_point = (values >= track.daily(values, "max").to_numpy()[track.day]) & ~at_dusk
+    verdicts.label(flat & set_point, "curtailment")
+    verdicts.label(flat & ~set_point, "frozen")
+    verdicts.distrust(stuck)
+    verdicts.withhold((stuck == verdicts.position) & ~top_so_far)
+
+
+def _check_load(track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np.ndarray) -> None:
+    blackout = load.blackout(track, values)
+    verdicts.mark(verdicts.at_once(blackout), "outage")
+    verdicts.mark(np.where(blackout, NEVER, stuck), "frozen")
+    suspect, lasting = load.spikes(track, values)
+    suspect &= ~blackout
+    verdicts.label(suspect & lasting, "sudden_change")
+    verdicts.label(suspect & ~lasting, "outlier")
+    verdicts.withhold(suspect)

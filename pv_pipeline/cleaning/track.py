@@ -1,0 +1,135 @@
+"""A channel on its complete grid, and the ways in which rules may look back along it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.physics.sun import sun_position, utc_times
+from pv_pipeline.sites.site import Site
+from pv_pipeline.sources.readings import Channel
+
+HOUR = 3600
+DAY = 86400
+MEMORY_DAYS = 28
+NEVER = np.iinfo(np.int64).max
+# Longer intervals average away the shapes that frozen runs, outages and spikes are told by.
+COARSEST_STEP = 3 * HOUR
+
+
+@dataclass(frozen=True)
+class Track:
+    """`raw` at every stamp in `seconds` (since 1970). `step` and `sun_lag` are seconds too."""
+
+    site: Site
+    variable: str
+    seconds: np.ndarray
+    raw: np.ndarray
+    step: int
+    sun_lag: int
+    modelled: bool
+
+    def __len__(self) -> int:
+        return len(self.raw)
+
+    def readings_in(self, seconds: float) -> int:
+        return int(seconds // self.step)
+
+    @cached_property
+    def sun(self) -> pd.DataFrame:
+        times = utc_times(self.seconds - self.sun_lag)
+        return sun_position(times, self.site.latitude, self.site.longitude)
+
+    @cached_property
+    def sun_height(self) -> np.ndarray:
+        """The cosine of the zenith, and zero at night."""
+        return np.maximum(np.cos(np.radians(self.sun["zenith"].to_numpy())), 0)
+
+    @cached_property
+    def least_zenith(self) -> np.ndarray:
+        """A zenith that the sun did not rise above at any moment of the interval."""
+        return np.maximum(self.sun["zenith"].to_numpy() - 15 * self.step / 2 / HOUR, 0)
+
+    @cached_property
+    def day(self) -> np.ndarray:
+        """Days by the mean sun, from 0, so that none is cut in daylight."""
+        days = (self.seconds + round(self.site.longitude * 240)) // DAY
+        return days - days[0]
+
+    def daily(self, values: np.ndarray, statistic: str) -> pd.Series:
+        by_day = pd.Series(values).groupby(self.day).agg(statistic)
+        return by_day.reindex(range(self.day[-1] + 1))
+
+    def usual(self, daily: pd.Series, quantile: float = 0.5) -> np.ndarray:
+        """At each stamp, a quantile of a daily figure over the four weeks before that day."""
+        recent = daily.rolling(MEMORY_DAYS, min_periods=1).quantile(quantile)
+        return recent.shift().to_numpy()[self.day]
+
+    def highest_today(self, values: np.ndarray) -> np.ndarray:
+        """The day's highest value up to each stamp."""
+        return pd.Series(values).fillna(-np.inf).groupby(self.day).cummax().to_numpy()
+
+    def resolution(self, values: np.ndarray) -> np.ndarray:
+        """The meter's smallest step on recent days, or zero where none has been seen."""
+        change = np.abs(values - lagged(values, 1))
+        return np.nan_to_num(self.usual(self.daily(np.where(change > 0, change, np.nan), "min")))
+
+
+def span(channel: Channel) -> tuple[int, int] | None:
+    """The first and last stamps that have a reading, in seconds."""
+    first, last = channel.values.first_valid_index(), channel.values.last_valid_index()
+    return None if first is None else (round(first.timestamp()), round(last.timestamp()))
+
+
+def track_of(site: Site, channel: Channel, start: int, end: int) -> Track:
+    """The channel at every stamp of its grid from `start` to `end`."""
+    step = round(channel.step.total_seconds())
+    origin = round(channel.values.index[0].timestamp()) if len(channel.values) else 0
+    seconds = np.arange(start + (origin - start) % step, end + 1, step)
+    raw = np.full(len(seconds), np.nan)
+    if len(seconds) and len(channel.values):
+        first, last = utc_times(seconds[[0, -1]])
+        inside = channel.values.loc[first:last]
+        stamps = pd.DatetimeIndex(inside.index).as_unit("s").asi8
+        raw[(stamps - seconds[0]) // step] = inside.to_numpy(float, na_value=np.nan)
+    lag = round(channel.sun_lag.total_seconds())
+    return Track(site, channel.variable, seconds, raw, step, lag, channel.modelled)
+
+
+def lagged(values: np.ndarray, steps: int) -> np.ndarray:
+    """The value `steps` earlier, or later if negative."""
+    return pd.Series(values).shift(steps).to_numpy()
+
+
+def last_true(mask: np.ndarray) -> np.ndarray:
+    """The latest position up to each one where `mask` holds, or -1."""
+    return np.maximum.accumulate(np.where(mask, np.arange(len(mask)), -1))
+
+
+def next_true(mask: np.ndarray) -> np.ndarray:
+    """The first position from each one on where `mask` holds, or the length."""
+    return len(mask) - 1 - last_true(mask[::-1])[::-1]
+
+
+def found_at(alarm: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The position of the first alarm that covers each reading, or NEVER.
+
+    An alarm at j covers `start[j]` to j, and `start` never decreases.
+    """
+    following = next_true(alarm)
+    covered = np.append(start, NEVER)[following] <= np.arange(len(alarm))
+    return np.where(covered, following, NEVER)
+
+
+def row_quantile(rows: np.ndarray, *quantiles: float) -> list[np.ndarray]:
+    """Quantiles of each row, ignoring NaN. `np.nanquantile` loops over rows in Python."""
+    ordered = np.sort(rows, axis=1)
+    last = np.maximum(np.count_nonzero(~np.isnan(rows), axis=1) - 1, 0)
+    row = np.arange(len(rows))
+    results = []
+    for quantile in quantiles:
+        rank = last * quantile
+        below, above = (ordered[row, side(rank).astype(int)] for side in (np.floor, np.ceil))
+        results.append(below + (above - below) * (rank % 1))
+    return results
