@@ -1,0 +1,6 @@
+"""Weather forecasts from Open-Meteo, each with the time at which it became known."""
+
+from pv_pipeline.sources.open_meteo.fetching import fetch_weather
+from pv_pipeline.sources.open_meteo.ledger import confirm_stored, forget
+
+__all__ = ["confirm_stored", "fetch_weather", "forget"]

@@ -1,0 +1,366 @@
+"""Loopback stand-ins for PVGIS and Open-Meteo, with made-up weather and faults on demand.
+
+with FakeOpenMeteo(now=pd.Timestamp("2025-06-01T06:00Z")) as service:
+    monkeypatch.setenv("PV_PIPELINE_OPEN_METEO_URL", service.url)
+    service.fail("html", times=1)
+"""
+
+import json
+import threading
+from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlsplit
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.physics.pv import plane_of_array, split_ghi
+from pv_pipeline.physics.sun import epoch_seconds, sun_position
+from pv_pipeline.sites.plant import Array
+from pv_pipeline.sources.http import forget_dead_hosts
+
+HALF_HOUR = pd.Timedelta(minutes=30)
+# Each of these makes a whole reply unusable.
+FAULTS = ("timeout", "429", "529", "503", "html", "empty", "null_columns", "cut_off", "hang_up")
+OTHER_FAULTS = ("daily_limit", "400", "null_temperature")
+
+
+def _wander(times, seed):
+    """Smooth noise within ±1 that depends on the time alone, so that all requests agree."""
+    random = np.random.default_rng(seed)
+    periods, phases = np.geomspace(5, 400, 12) * random.uniform(0.9, 1.1, 12), random.random(12)
+    waves = np.sin(2 * np.pi * (epoch_seconds(times)[:, None] / 3600 / periods + phases))
+    return np.tanh(waves.sum(axis=1) / 3)
+
+
+def made_up_weather(times, latitude, longitude, seed=0):
+    """Plausible weather at these instants. Places within a degree or so share their clouds."""
+    place = [seed, round(latitude) + 90, round(longitude) + 180]
+    sun = sun_position(times, latitude, longitude)
+    up = np.maximum(np.cos(np.radians(sun["zenith"].to_numpy())), 0)
+    cloud = (1 + _wander(times, [*place, 0])) / 2
+    ghi = 1050 * up**1.2 * (1 - 0.75 * cloud**2)
+    climate = 24 - 0.3 * abs(latitude) + 2 * _wander(times, [*place, 1])
+    return pd.DataFrame(
+        {
+            "ghi": ghi,
+            "temp_air": climate + ghi / 150,
+            "relative_humidity": 70 + 20 * cloud - ghi / 50,
+            "wind_speed": 4 + 3 * _wander(times, [*place, 2]),
+            "cloud_cover": 100 * cloud,
+        },
+        index=times,
+    )
+
+
+@dataclass(frozen=True)
+class Request:
+    method: str
+    path: str
+    query: dict
+    body: bytes
+
+
+class BadRequest(Exception):
+    pass
+
+
+class FakeService:
+    """Answers every request with `{}`: a webhook, and the base of the two services.
+
+    `weather(times)` may give any of the columns of `made_up_weather`, and `dni` and `dhi`, at
+    those UTC instants. An hour's mean irradiance is asked for at its middle. NaN is sent as null.
+    """
+
+    def __init__(self, weather=None, seed=0):
+        self.weather, self.seed = weather, seed
+        self.requests = []
+        self._faults = []
+        self._closing = threading.Event()
+
+    def __enter__(self):
+        service = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_GET(self):
+                try:
+                    service._serve(self)
+                except ConnectionError:
+                    return
+
+            do_POST = do_GET
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        self._thread = threading.Thread(target=self._server.serve_forever, args=[0.005])
+        self._thread.daemon = True
+        self._thread.start()
+        forget_dead_hosts()
+        return self
+
+    def __exit__(self, *_):
+        self._closing.set()
+        self._server.shutdown()
+        self._server.server_close()
+        self._thread.join()
+        forget_dead_hosts()
+
+    def fail(self, fault, times=None, when=lambda request: True, headers=None):
+        """Answer with a fault `times` times, or until `recover`, where `when(request)` holds.
+
+        A fault is a name from FAULTS or OTHER_FAULTS, or a pair of a status and a body.
+        """
+        assert isinstance(fault, tuple) or fault in FAULTS + OTHER_FAULTS, fault
+        self._faults.append({"fault": fault, "left": times, "when": when, "headers": headers})
+
+    def recover(self):
+        """Clear the faults, and this process's memory of the host as dead."""
+        self._faults.clear()
+        forget_dead_hosts()
+
+    def answer(self, request, fault):
+        return {}
+
+    def error(self, status, reason):
+        return {"error": True, "reason": reason}
+
+    def sky(self, times, latitude, longitude):
+        """The true weather and the sun at these instants."""
+        weather = made_up_weather(times, latitude, longitude, self.seed)
+        if self.weather is not None:
+            given = self.weather(times)
+            weather = weather.assign(**{name: np.asarray(given[name], float) for name in given})
+        sky = split_ghi(sun_position(times, latitude, longitude).join(weather))
+        # Given weather may be too bright for a low sun.
+        return sky.assign(dni=sky["dni"].clip(upper=1100))
+
+    def _serve(self, handler):
+        address = urlsplit(handler.path)
+        sent = handler.rfile.read(int(handler.headers.get("Content-Length", 0)))
+        request = Request(handler.command, address.path, dict(parse_qsl(address.query)), sent)
+        self.requests.append(request)
+        script = next((f for f in self._faults if f["left"] != 0 and f["when"](request)), {})
+        if script.get("left"):
+            script["left"] -= 1
+        fault = script.get("fault")
+        if fault == "timeout":
+            self._closing.wait(120)
+        if fault in ("timeout", "hang_up"):
+            return
+        status, content = self._reply(request, fault)
+        body = content if isinstance(content, bytes) else json.dumps(content).encode()
+        handler.send_response(status)
+        headers = {
+            "Content-Type": "text/html" if fault == "html" else "application/json",
+            "Content-Length": len(body),
+        }
+        for name, value in (headers | (script.get("headers") or {})).items():
+            handler.send_header(name, str(value))
+        handler.end_headers()
+        handler.wfile.write(body[: len(body) // 2] if fault == "cut_off" else body)
+
+    def _reply(self, request, fault):
+        limit = "API request limit exceeded. Please try again {}."
+        canned = {
+            "400": (400, self.error(400, "Invalid request")),
+            "429": (429, self.error(429, "Minutely " + limit.format("in one minute"))),
+            "daily_limit": (429, self.error(429, "Daily " + limit.format("tomorrow"))),
+            "503": (503, self.error(503, "The service is overloaded")),
+            "529": (529, b"Site is overloaded"),
+            "html": (200, b"<html><head><title>Request Rejected</title></head></html>"),
+            "empty": (200, b""),
+        }
+        if isinstance(fault, tuple):
+            return fault
+        if fault in canned:
+            return canned[fault]
+        try:
+            return 200, self.answer(request, fault)
+        except BadRequest as error:
+            return 400, self.error(400, str(error))
+        except (KeyError, ValueError) as error:
+            return 400, self.error(400, f"Invalid or missing parameter: {error}")
+
+
+def _listed(values, decimals):
+    return [None if value != value else value for value in np.round(values, decimals).tolist()]
+
+
+class FakePvgis(FakeService):
+    """`sea` is True, or a function of latitude and longitude, for points over the sea."""
+
+    def __init__(self, weather=None, seed=0, sea=False, years=(2005, 2023)):
+        super().__init__(weather, seed)
+        self.sea, self.years = sea, years
+
+    def error(self, status, reason):
+        return {"message": reason, "status": status}
+
+    def answer(self, request, fault):
+        query = request.query
+        latitude, longitude = float(query["lat"]), float(query["lon"])
+        if not request.path.endswith("/seriescalc"):
+            raise BadRequest("No such tool")
+        if self.sea(latitude, longitude) if callable(self.sea) else self.sea:
+            raise BadRequest("Location over the sea. Please, select another location")
+        in_view = abs(longitude) <= 65 and abs(latitude) <= 65
+        database = query.get("raddatabase", "PVGIS-SARAH3" if in_view else "PVGIS-ERA5")
+        if "SARAH" in database and not in_view:
+            raise BadRequest("Location out of the spatial coverage of PVGIS5")
+        low, high = self.years
+        first, last = int(query.get("startyear", low)), int(query.get("endyear", high))
+        for name, year in (("startyear", first), ("endyear", last)):
+            if not low <= year <= high:
+                raise BadRequest(
+                    f"{name}: Incorrect value. Please, enter an integer between {low} and {high}."
+                )
+        minute = {"PVGIS-ERA5": 30, "PVGIS-NSRDB": 0}.get(database, 10)
+        times = pd.date_range(f"{first}-01-01 00:{minute}", f"{last}-12-31 23:59", freq="h")
+        sky = self.sky(times.tz_localize("UTC"), latitude, longitude)
+        light, mounting = self._plane(sky, query)
+        columns = {
+            **light,
+            "H_sun": np.maximum(90 - sky["zenith"], 0),
+            "T2m": sky["temp_air"] * (np.nan if fault == "null_temperature" else 1),
+            "WS10m": sky["wind_speed"],
+            "Int": np.zeros(len(sky)),
+        }
+        blank = np.nan if fault == "null_columns" else 1
+        stamps = np.datetime_as_string(times.to_numpy(), unit="m").tolist()
+        rows = zip(
+            (stamp.replace("-", "").replace(":", "").replace("T", ":") for stamp in stamps),
+            *(_listed(np.asarray(values) * blank, 2) for values in columns.values()),
+            strict=True,
+        )
+        names = ["time", *columns]
+        return {
+            "inputs": {
+                "location": {"latitude": latitude, "longitude": longitude, "elevation": 10.0},
+                "meteo_data": {"radiation_db": database, "year_min": first, "year_max": last},
+                "mounting_system": mounting,
+            },
+            "outputs": {"hourly": [dict(zip(names, row, strict=True)) for row in rows]},
+            "meta": {},
+        }
+
+    def _plane(self, sky, query):
+        slope, aspect = float(query.get("angle", 0)), float(query.get("aspect", 0))
+        if not (0 <= slope <= 90 and -180 <= aspect <= 180):
+            raise BadRequest("angle or aspect: Incorrect value.")
+        name, tracking = {
+            "0": ("fixed", "fixed"),
+            "1": ("inclined_axis", "single_axis"),
+            "2": ("two_axis", "dual_axis"),
+        }[query.get("trackingtype", "0")]
+        angles = {
+            "slope": {"value": "-" if name == "two_axis" else slope},
+            "azimuth": {"value": aspect if name == "fixed" else "-"},
+        }
+        array = Array(capacity_kw=1, tilt=slope, azimuth=aspect + 180, tracking=tracking)
+        level = name == "fixed" and slope == 0
+        total = sky["ghi"] if level else plane_of_array(sky, array)
+        if query.get("components") != "1":
+            return {"G(i)": total}, {name: angles}
+        beam = total - sky["dhi"] if level else plane_of_array(sky.assign(ghi=0, dhi=0), array)
+        return {"Gb(i)": beam, "Gd(i)": total - beam, "Gr(i)": 0 * beam}, {name: angles}
+
+
+_HOURLY = {
+    "shortwave_radiation": ("ghi", "W/m²"),
+    "direct_normal_irradiance": ("dni", "W/m²"),
+    "diffuse_radiation": ("dhi", "W/m²"),
+    "temperature_2m": ("temp_air", "°C"),
+    "relative_humidity_2m": ("relative_humidity", "%"),
+    "wind_speed_10m": ("wind_speed", "m/s"),
+    "cloud_cover": ("cloud_cover", "%"),
+}
+
+
+class FakeOpenMeteo(FakeService):
+    """The forecast and previous-runs APIs on one host. `now` is its clock; else the real one.
+
+    Irradiance is off by up to `forecast_error` (a share) for each day of a run's age, and by that
+    much in the current run; with 0, every run tells the truth. Previous runs are null before
+    `archive_from`, and where the run has not started yet.
+    """
+
+    def __init__(
+        self, weather=None, seed=0, now=None, forecast_error=0.05, archive_from="2024-03-06"
+    ):
+        super().__init__(weather, seed)
+        self.now, self.forecast_error = now, forecast_error
+        self.archive_from = pd.Timestamp(archive_from, tz="UTC")
+
+    def answer(self, request, fault):
+        query = request.query
+        if request.path != "/v1/forecast":
+            raise BadRequest("Not Found")
+        now = pd.Timestamp.now("UTC") if self.now is None else self.now.tz_convert("UTC")
+        latitude, longitude = float(query["latitude"]), float(query["longitude"])
+        times = self._times(query, now.normalize())
+        instants = self.sky(times, latitude, longitude)
+        means = self.sky(times - HALF_HOUR, latitude, longitude)
+        unix = query.get("timeformat") == "unixtime"
+        stamps = epoch_seconds(times) if unix else times.strftime("%Y-%m-%dT%H:%M")
+        hourly, units = {"time": stamps.tolist()}, {"time": "unixtime" if unix else "iso8601"}
+        models = query.get("models", "best_match").split(",")
+        for key in query["hourly"].split(","):
+            name, _, age = key.partition("_previous_day")
+            if name not in _HOURLY or int(age or 0) > 7:
+                raise BadRequest(f"Cannot initialize variable from invalid String value {key}")
+            (variable, unit), days = _HOURLY[name], int(age or 0)
+            values = (means if unit == "W/m²" else instants)[variable].to_numpy()
+            if unit == "W/m²":
+                miss = self.forecast_error * max(days, 1) * _wander(times, [self.seed, days])
+                values = values * (1 + miss)
+            if unit == "m/s" and query.get("wind_speed_unit") != "ms":
+                values, unit = values * 3.6, "km/h"
+            if days:
+                exists = (times >= self.archive_from) & (times - pd.Timedelta(days=days) <= now)
+                values = np.where(exists, values, np.nan)
+            if fault == "null_columns" or (fault, variable) == ("null_temperature", "temp_air"):
+                values = values * np.nan
+            for model in models:
+                label = f"{key}_{model}" if len(models) > 1 else key
+                hourly[label], units[label] = _listed(values, 0 if unit == "%" else 1), unit
+        return {
+            "latitude": latitude,
+            "longitude": longitude,
+            "generationtime_ms": 0.1,
+            "utc_offset_seconds": 0,
+            "timezone": "GMT",
+            "timezone_abbreviation": "GMT",
+            "elevation": 10.0,
+            "hourly_units": units,
+            "hourly": hourly,
+        }
+
+    def _times(self, query, today):
+        day = pd.Timedelta(days=1)
+        if "start_date" in query or "end_date" in query:
+            if "past_days" in query or "forecast_days" in query:
+                raise BadRequest("Parameter 'forecast_days' is mutually exclusive with dates")
+            first, last = (pd.Timestamp(query[key], tz="UTC") for key in ("start_date", "end_date"))
+        else:
+            first = today - int(query.get("past_days", 0)) * day
+            last = today + (int(query.get("forecast_days", 7)) - 1) * day
+        archive = "_previous_day" in query["hourly"]
+        low = pd.Timestamp("2016-01-01", tz="UTC") if archive else today - 92 * day
+        high = today + 15 * day
+        if not low <= first <= last <= high:
+            raise BadRequest(
+                f"Parameter 'start_date' is out of allowed range from {low:%F} to {high:%F}"
+            )
+        return pd.date_range(first, last + day, freq="h", inclusive="left")
+
+
+def keep_to_loopback(monkeypatch):
+    """No waiting between tries, no key, and no way to reach a real service by its default URL."""
+    monkeypatch.setenv("PV_PIPELINE_HTTP_BACKOFF", "0")
+    for name in ("PVGIS_URL", "OPEN_METEO_URL"):
+        monkeypatch.setenv(f"PV_PIPELINE_{name}", "unset-in-this-test")
+    for name in ("OPEN_METEO_API_KEY", "OPEN_METEO_PREVIOUS_RUNS_URL", "HTTP_TIMEOUT"):
+        monkeypatch.delenv(f"PV_PIPELINE_{name}", raising=False)
