@@ -94,7 +94,7 @@ def _plant_values(
     light = []
     for array in arrays:
         source = lighting.get(plane_of(array))
-        if source in hours:
+        if source is not None and source in hours:
             light.append(hours[source]["irradiance"].to_numpy())
         elif source is None and sky is not None:
             light.append(pv.plane_of_array(sky, array))
