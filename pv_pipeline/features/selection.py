@@ -1,0 +1,186 @@
+"""Choosing a target's inputs from what was known at a cut-off, with the reason for each."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.features.candidates import (
+    Choice,
+    Sample,
+    describe,
+    input_sample,
+    keep_distinct,
+    outcome_sample,
+    target_sample,
+    too_flat,
+    too_gappy,
+    weather_sample,
+)
+from pv_pipeline.features.dependence import autocorrelations
+from pv_pipeline.features.examples import Examples, training_examples
+from pv_pipeline.features.framing import Framing
+from pv_pipeline.features.history import NEIGHBOUR, History, Record
+from pv_pipeline.features.neighbours import examine_neighbour, keep_useful
+from pv_pipeline.features.timeline import Timeline
+
+MIN_LAGS, MAX_LAGS = 3, 12
+MIN_PARTIAL_AUTOCORRELATION = 0.05
+# Forecasts must cover this many days of readings, or half of a shorter history.
+WEATHER_DAYS = 30
+# The first is the one whose absence makes a load model give way.
+_PHYSICS = ("temp_air", "ghi", "dni", "dhi", "bhi")
+_MAX_PAIRS = 150_000
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`inputs`, `weather` and `lags` are for the framing. `table` has a row of `Choice` for each
+    candidate, of kind `reading`, `weather`, `neighbour` or `lag`."""
+
+    inputs: tuple[str, ...]
+    weather: tuple[str, ...]
+    lags: int
+    table: pd.DataFrame
+
+
+def _unavailable(record: Record, history: History, framing: Framing) -> str:
+    """Why a record cannot be an input whatever its values, or nothing."""
+    target = history.records.get(framing.target)
+    if record.modelled and not (target and target.modelled):
+        return "It is modelled, not measured, so it will not be there when a forecast is issued."
+    if record.step > framing.product.step:
+        return "It is recorded less often than the product's step."
+    return ""
+
+
+def _reading_choices(history: History, framing: Framing) -> list[Choice]:
+    return [
+        Choice(name, "reading", reason=_unavailable(history.records[name], history, framing))
+        for name in sorted(history.records.keys() - {framing.target})
+    ]
+
+
+def _weather_choices(history: History) -> list[Choice]:
+    names = {channel.variable for channel in history.weather}
+    ordered = [name for name in _PHYSICS if name in names] + sorted(names.difference(_PHYSICS))
+    return [Choice(name, "weather") for name in ordered]
+
+
+def _neighbour_choices(history: History, framing: Framing) -> list[Choice]:
+    named, choices = history.site.neighbours, []
+    for site in sorted({*history.neighbours, *(named or ())} - {history.site.id}):
+        choice = Choice(NEIGHBOUR + site, "neighbour")
+        neighbour = history.neighbours.get(site)
+        record = neighbour.records.get(framing.target) if neighbour else None
+        if named is not None and site in named:
+            if record is None:
+                choice.reason = f"The site file names it, but it has no {framing.target} readings."
+            else:
+                choice.keep("The site file names it.")
+        elif record is None:
+            continue
+        elif named is not None:
+            choice.reason = "It is not among the neighbours that the site file names."
+        else:
+            choice.reason = _unavailable(record, history, framing)
+        choices.append(choice)
+    return choices
+
+
+def _choose_lags(target: Sample) -> list[Choice]:
+    """Every lag up to the longest that says something the shorter ones do not."""
+    choices, longest = [], 0
+    for lag in range(1, MAX_LAGS + 1):
+        plain, partial, count = autocorrelations(target.index, lag)
+        choices.append(Choice(f"lag_{lag}", "lag", correlation=plain, index_correlation=partial))
+        # Three standard errors, since twelve lags each get a chance to pass by luck.
+        if count and abs(partial) >= max(MIN_PARTIAL_AUTOCORRELATION, 3 / np.sqrt(count)):
+            longest = lag
+    for lag, choice in enumerate(choices, 1):
+        if lag <= longest:
+            choice.keep(f"The partial autocorrelation is material as far as lag {longest}.")
+        elif lag <= MIN_LAGS:
+            choice.keep(f"At least {MIN_LAGS} lags are always kept.")
+        else:
+            choice.reason = "It is not shown to add to the shorter lags."
+    return choices
+
+
+def _choose_readings(
+    choices: list[Choice], timeline: Timeline, target: Sample, until: pd.Timestamp
+) -> None:
+    samples = {}
+    for choice in (choice for choice in choices if not choice.reason):
+        samples[choice.input] = input_sample(timeline, choice.input, until)
+        describe(choice, samples[choice.input], target)
+        choice.reason = too_gappy(choice) or too_flat(choice)
+    keep_distinct(choices, samples, target, "It is complete enough, varies, and repeats no other.")
+
+
+def _choose_weather(choices: list[Choice], timeline: Timeline, examples: Examples) -> None:
+    target, samples = outcome_sample(examples), {}
+    days = examples.series.dropna().index.normalize().nunique()
+    needed = min(WEATHER_DAYS, days / 2)
+    for choice in choices:
+        samples[choice.input] = weather_sample(timeline, examples, choice.input)
+        describe(choice, samples[choice.input], target)
+        covered = (1 - choice.missing_share) * days
+        if covered < needed:
+            choice.reason = (
+                f"Its forecasts cover {int(covered)} days of readings; "
+                f"{np.ceil(needed):.0f} are needed to learn from it."
+            )
+        elif fault := too_flat(choice):
+            choice.reason = fault
+        elif choice.input in (*_PHYSICS, timeline.framing.target):
+            choice.keep("It covers enough readings, and sun and temperature are never redundant.")
+    keep_distinct(
+        choices, samples, target, "It covers enough readings, varies, and repeats no other."
+    )
+
+
+def _training_timeline(history: History, framing: Framing, until: pd.Timestamp) -> Timeline | None:
+    record = history.target(framing.target, pd.Timedelta(framing.product.step))
+    times = record.frame.index[~np.isnan(record.trusted(until))] if record else []
+    return Timeline(history, framing, times[0], times[-1]) if len(times) else None
+
+
+def _thinned(examples: Examples) -> Examples:
+    """Drawn at random, as a stride could fall in step with the day."""
+    rows = np.random.default_rng(0).permutation(len(examples))
+    return examples.take(np.sort(rows[: _MAX_PAIRS // examples.cases.leads]))
+
+
+def _kept(choices: list[Choice]) -> tuple[str, ...]:
+    return tuple(choice.input for choice in choices if choice.selected)
+
+
+def select_inputs(history: History, framing: Framing, until: pd.Timestamp) -> Selection:
+    """Choose among the site's other readings, weather forecasts, neighbours and lags."""
+    readings, weather = _reading_choices(history, framing), _weather_choices(history)
+    neighbours = _neighbour_choices(history, framing)
+    timeline = _training_timeline(history, framing, until)
+    examples = _thinned(training_examples(timeline, until)) if timeline else None
+    if timeline is None or not examples:
+        for choice in (*readings, *weather, *neighbours):
+            choice.reason = choice.reason or "The target has no readings to judge it by."
+        lags = _choose_lags(Sample(*np.full((3, 1), np.nan)))
+    else:
+        target = target_sample(timeline, until)
+        lags = _choose_lags(target)
+        _choose_readings(readings, timeline, target, until)
+        _choose_weather(weather, timeline, examples)
+        # Neighbours are judged on top of everything chosen so far.
+        chosen = {"inputs": _kept(readings), "weather": _kept(weather), "lags": len(_kept(lags))}
+        timeline.framing = framing.model_copy(update=chosen)
+        if examined := [choice for choice in neighbours if choice.selected or not choice.reason]:
+            for choice in examined:
+                fault = examine_neighbour(choice, timeline, target, until)
+                choice.reason = choice.reason or fault
+            keep_useful(examined, examples)
+    table = pd.DataFrame(
+        [vars(choice) for choice in (*readings, *weather, *neighbours, *lags)],
+        columns=[field.name for field in fields(Choice)],
+    )
+    return Selection(_kept(readings + neighbours), _kept(weather), len(_kept(lags)), table)
