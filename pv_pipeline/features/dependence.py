@@ -29,7 +29,7 @@ def scaled_variance(values: np.ndarray) -> float:
 
 def _windows(values: np.ndarray, lags: int) -> np.ndarray:
     """Column k is the value k steps earlier."""
-    return sliding_window_view(np.r_[np.full(lags, np.nan), values], lags + 1)[:, ::-1]
+    return sliding_window_view(np.r_[np.full(lags + 1, np.nan), values], lags + 1)[1:, ::-1]
 
 
 def _autoregression(rows: np.ndarray) -> tuple[np.ndarray, float]:
@@ -60,8 +60,7 @@ def unit_root_p(values: np.ndarray, lags: int) -> float:
     from statsmodels.tsa.adfvalues import mackinnonp
 
     values = values[~np.isnan(values)]
-    changes = _windows(np.diff(values), lags) if len(values) > 1 else np.empty((0, lags + 1))
-    rows = _complete(np.column_stack([changes, values[:-1]]))
+    rows = _complete(np.column_stack([_windows(np.diff(values), lags), values[:-1]]))
     if rows is None:
         return np.nan
     slopes, residual = _autoregression(rows)
