@@ -25,6 +25,14 @@ MODELS: dict[str, Entry] = {
     "climatology": Entry(".references:Climatology"),
     "physical": Entry(".physical:Physical"),
     "lightgbm": Entry(".boosting:Boosting"),
+    "ridge": Entry(".ridge:Ridge"),
+    "lstm": Entry(".networks.family:Lstm", network=True),
+    "lstmp": Entry(".networks.family:Lstmp", network=True),
+    "bilstm": Entry(".networks.family:Bilstm", network=True),
+    "gru": Entry(".networks.family:Gru", network=True),
+    "cnn": Entry(".networks.family:Cnn", network=True),
+    "cnn_lstm": Entry(".networks.family:CnnLstm", network=True),
+    "ffnn": Entry(".networks.family:Ffnn", network=True),
 }
 DEFAULT_MODELS = (
     "persistence",
@@ -32,7 +40,9 @@ DEFAULT_MODELS = (
     "seasonal_naive",
     "climatology",
     "physical",
+    "ridge",
     "lightgbm",
+    "lstm",
 )
 
 

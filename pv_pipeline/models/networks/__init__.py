@@ -1,0 +1,1 @@
+"""Networks on PyTorch Lightning. Only `layers` and `training` import torch."""

@@ -1,0 +1,150 @@
+"""Seven networks that differ only in how they read the past window."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from pv_pipeline.features.examples import Examples
+from pv_pipeline.features.past import Cases
+from pv_pipeline.models.base import READINGS, Model, Prediction, Progress
+from pv_pipeline.models.networks import settings as schemas
+from pv_pipeline.models.networks.inputs import learn_inputs, read_inputs
+
+if TYPE_CHECKING:
+    from optuna import Trial
+
+Presets = dict[str, dict[str, Any]]
+
+_WEIGHT = "network."
+
+# What the studies share: raw values from a window alone, and plain Adam for every epoch.
+_STUDY = {
+    "relative": False,
+    "table": False,
+    "joint": False,
+    "layers": (),
+    "activation": "relu",
+    "schedule": "constant",
+    "weight_decay": 0.0,
+    "clip": None,
+    "patience": None,
+}
+_GALAPAGOS = _STUDY | {"scaling": "minmax", "clip": 1.0, "window": 24, "batch": 128}
+_CUBA = _STUDY | {
+    "units": 128,
+    "dropout": 0.5,
+    "loss": "mae",
+    "learning_rate": 0.005,
+    "batch": 128,
+    "epochs": 200,
+    "window": 6,
+}
+_ATACAMA = _STUDY | {
+    "scaling": "minmax",
+    "learning_rate": 0.001,
+    "batch": 100,
+    "epochs": 250,
+    "window": 6,
+}
+
+
+def _galapagos(epochs: int, learning_rate: float, **sizes: int) -> dict[str, Any]:
+    return _GALAPAGOS | {"epochs": epochs, "learning_rate": learning_rate, **sizes}
+
+
+class Network(Model):
+    kind: ClassVar[str]
+    # The sizes that a search tries, from least to most.
+    sizes: ClassVar[dict[str, tuple[int, int]]] = {"units": (8, 300)}
+
+    def fit(self, examples: Examples, progress: Progress) -> None:
+        from pv_pipeline.models.networks.training import train
+
+        learned, inputs, target = learn_inputs(examples, self.settings)
+        data = inputs, target, examples.weight
+        weights, self.facts = train(self.kind, self.settings, data, examples.held_out(), progress)
+        self.arrays = learned | {_WEIGHT + name: array for name, array in weights.items()}
+
+    def predict(self, cases: Cases) -> Prediction:
+        from pv_pipeline.models.networks.layers import run_network
+
+        inputs, reference = read_inputs(cases, self.settings, self.arrays)
+        weights = {
+            name.removeprefix(_WEIGHT): array
+            for name, array in self.arrays.items()
+            if name.startswith(_WEIGHT)
+        }
+        mean, quantiles = run_network(self.kind, self.settings, weights, inputs)
+        spread = self.arrays["target_spread"][0]
+        return Prediction(reference + spread * mean, reference[..., None] + spread * quantiles)
+
+    def needs(self, cases: Cases) -> frozenset[str]:
+        return super().needs(cases) if self.settings.table else frozenset({READINGS})
+
+    @classmethod
+    def search_space(cls, trial: "Trial") -> dict[str, Any]:
+        return {
+            "epochs": trial.suggest_int("epochs", 5, 250, log=True),
+            "learning_rate": trial.suggest_float("learning_rate", 1e-4, 2e-2, log=True),
+            **{name: trial.suggest_int(name, *ends, log=True) for name, ends in cls.sizes.items()},
+        }
+
+
+class Lstm(Network):
+    kind, Settings = "lstm", schemas.LstmSettings
+    presets: ClassVar[Presets] = {
+        **dict.fromkeys(("published", "galapagos"), _galapagos(225, 0.0085, units=159)),
+        "cuba": _CUBA,
+        "atacama": _ATACAMA | {"units": 50, "layers": (60, 60)},
+    }
+
+
+class Lstmp(Network):
+    kind, Settings = "lstmp", schemas.LstmpSettings
+    presets: ClassVar[Presets] = {
+        "published": _galapagos(159, 0.0099, units=265, input_projection=9, output_projection=25)
+    }
+    sizes: ClassVar[dict[str, tuple[int, int]]] = {
+        "units": (32, 300),
+        "input_projection": (2, 16),
+        "output_projection": (4, 31),
+    }
+
+
+class Bilstm(Network):
+    kind, Settings = "bilstm", schemas.BilstmSettings
+    presets: ClassVar[Presets] = {
+        **dict.fromkeys(("published", "galapagos"), _galapagos(177, 0.01, units=254)),
+        "cuba": _CUBA,
+    }
+
+
+class Gru(Network):
+    kind, Settings = "gru", schemas.RecurrentSettings
+    presets: ClassVar[Presets] = {"published": _galapagos(156, 0.01, units=247)}
+
+
+class Cnn(Network):
+    kind, Settings = "cnn", schemas.CnnSettings
+    presets: ClassVar[Presets] = {
+        "published": _galapagos(197, 0.00011, filters=27, filter_size=31, window=31)
+    }
+    sizes: ClassVar[dict[str, tuple[int, int]]] = {"filters": (4, 32), "filter_size": (2, 31)}
+
+
+class CnnLstm(Network):
+    kind, Settings = "cnn_lstm", schemas.CnnLstmSettings
+    presets: ClassVar[Presets] = {
+        "published": _galapagos(150, 0.0012, units=96, filters=17, filter_size=9)
+    }
+    sizes: ClassVar[dict[str, tuple[int, int]]] = Network.sizes | Cnn.sizes
+
+
+class Ffnn(Network):
+    kind, Settings = "ffnn", schemas.NetworkSettings
+    presets: ClassVar[Presets] = {"published": _ATACAMA | {"layers": (80, 120, 60)}}
+    sizes: ClassVar[dict[str, tuple[int, int]]] = {"units": (16, 128), "depth": (1, 3)}
+
+    @classmethod
+    def search_space(cls, trial: "Trial") -> dict[str, Any]:
+        space = super().search_space(trial)
+        space["layers"] = [space.pop("units")] * space.pop("depth")
+        return space
