@@ -30,6 +30,8 @@ MIN_PARTIAL_AUTOCORRELATION = 0.05
 WEATHER_DAYS = 30
 # The first is the one whose absence makes a load model give way.
 _PHYSICS = ("temp_air", "ghi", "dni", "dhi", "bhi")
+# With less of the horizon than this, models that use weather forecasts give way to others.
+_HORIZON_COVERED = 0.75
 _MAX_PAIRS = 150_000
 
 
@@ -125,10 +127,11 @@ def _choose_weather(choices: list[Choice], timeline: Timeline, examples: Example
     for choice in choices:
         samples[choice.input] = weather_sample(timeline, examples, choice.input)
         describe(choice, samples[choice.input], target)
-        covered = (1 - choice.missing_share) * days
+        at_hand = ~np.isnan(samples[choice.input].values).reshape(len(examples), -1)
+        covered = np.mean(at_hand.mean(axis=1) >= _HORIZON_COVERED) * days
         if covered < needed:
             choice.reason = (
-                f"Its forecasts cover {int(covered)} days of readings; "
+                f"Its forecasts reach over the horizon on {int(covered)} days of readings; "
                 f"{np.ceil(needed):.0f} are needed to learn from it."
             )
         elif fault := too_flat(choice):

@@ -92,6 +92,10 @@ def test_weather_needs_overlap_and_physics_is_never_redundant(product):
     assert "30 are needed" in row(found, "pressure").reason
 
 
+def test_weather_that_stops_well_short_of_the_horizon_is_not_used():
+    assert select(island_history(FRAME), product=DAY_AHEAD | {"horizon": "48h"}).weather == ()
+
+
 def test_modelled_variables_serve_only_a_modelled_target():
     history = island_history(FRAME[["pv_power"]])
     history.records["temp_air"] = record_of(FRAME["temp_air"], modelled=True)
