@@ -52,7 +52,8 @@ _ROUNDING = 1e-9
 class Outcomes:
     """What N issue times by H leads are scored against. `observed` is NaN where unmeasured.
 
-    `normaliser` is the PV capacity, or None to use the mean observation.
+    `daylight` is true throughout for load. `normaliser` is the PV capacity, or None for the mean
+    observation.
     """
 
     issue_times: pd.DatetimeIndex
