@@ -8,7 +8,7 @@ import numpy as np
 
 from pv_pipeline.features.examples import Examples
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import first_known, known_mean
+from pv_pipeline.features.table import Columns, first_known, known_mean
 from pv_pipeline.models.references import usual_index
 from pv_pipeline.models.spread import lead_groups
 
@@ -63,3 +63,12 @@ def fit_blend(forecasts: np.ndarray, examples: Examples) -> np.ndarray:
 
 def blend(forecasts: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (forecasts * weights).sum(axis=-1)
+
+
+def calendar_columns(cases: Cases) -> Columns:
+    """Load turns on the hour and the weekday, which smooth models read badly as numbers."""
+    if cases.framing.solar:
+        return {}
+    angle, weekday = cases.clock("hour") * np.pi / 12, cases.clock("weekday")
+    waves = {f"hour_{f.__name__}_{n}": f(n * angle) for n in (1, 2, 3) for f in (np.sin, np.cos)}
+    return waves | {f"weekday_{day}": weekday == day for day in range(7)}

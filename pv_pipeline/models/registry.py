@@ -33,6 +33,11 @@ MODELS: dict[str, Entry] = {
     "cnn": Entry(".networks.family:Cnn", network=True),
     "cnn_lstm": Entry(".networks.family:CnnLstm", network=True),
     "ffnn": Entry(".networks.family:Ffnn", network=True),
+    "knn": Entry(".knn:Knn"),
+    "linear": Entry(".linear:Linear"),
+    "ffnn_lm": Entry(".ffnn_lm:FfnnLm"),
+    "nnar": Entry(".nnar:Nnar", network=True),
+    "mbb_nnar": Entry(".nnar:MbbNnar", network=True),
 }
 DEFAULT_MODELS = (
     "persistence",

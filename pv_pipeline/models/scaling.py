@@ -4,6 +4,8 @@ from typing import Literal
 
 import numpy as np
 
+# In scaled units. A wild reading must not throw a model far outside what it has seen.
+LIMIT = 6.0
 _CONSTANT = 1e-6
 
 

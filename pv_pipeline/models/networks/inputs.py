@@ -7,16 +7,14 @@ import numpy as np
 from pv_pipeline.features.examples import Examples
 from pv_pipeline.features.past import Cases
 from pv_pipeline.features.table import feature_table, known_mean
-from pv_pipeline.models.baseline import blend, fit_blend, plain_forecasts
+from pv_pipeline.models.baseline import blend, calendar_columns, fit_blend, plain_forecasts
 from pv_pipeline.models.networks.settings import NetworkSettings
-from pv_pipeline.models.scaling import fit_scaling
+from pv_pipeline.models.scaling import LIMIT, fit_scaling
 
 Arrays = dict[str, np.ndarray]
 
 _SEQUENCE = 24
 _LONG_HORIZON_HOURS = 6
-# In scaled units. A wild reading must not throw the network far outside what it has seen.
-_LIMIT = 6.0
 
 
 class Inputs(NamedTuple):
@@ -42,21 +40,12 @@ def _window(cases: Cases, steps: int | None) -> np.ndarray:
     return known_mean(window.reshape(len(cases), _SEQUENCE, block, -1), axis=2)
 
 
-def _calendar(cases: Cases) -> list[np.ndarray]:
-    """Load turns on the hour and the weekday, which a small network reads badly as numbers."""
-    if cases.framing.solar:
-        return []
-    angle, weekday = cases.clock("hour") * np.pi / 12, cases.clock("weekday")
-    waves = [wave(n * angle) for n in (1, 2, 3) for wave in (np.sin, np.cos)]
-    return waves + [weekday == day for day in range(7)]
-
-
 def _unscaled(cases: Cases, settings: NetworkSettings, reference: np.ndarray) -> Inputs:
     window = _window(cases, settings.window)
     if not settings.table:
         return Inputs(window, np.empty((len(cases), 0)), np.empty((*reference.shape, 0)))
     table = feature_table(cases)
-    per_lead = [reference, *table.per_lead.values(), *_calendar(cases)]
+    per_lead = [reference, *table.per_lead.values(), *calendar_columns(cases).values()]
     return Inputs(
         window,
         np.stack(list(table.per_issue.values()), axis=-1, dtype=np.float32),
@@ -70,7 +59,7 @@ def _scaled(inputs: Inputs, learned: Arrays) -> Inputs:
     for name, values in inputs._asdict().items():
         offset, spread, usual = learned[f"{name}_scaling"].astype(np.float32)
         missing = ~np.isfinite(values)
-        scaled = np.clip((np.where(missing, usual, values) - offset) / spread, -_LIMIT, _LIMIT)
+        scaled = np.clip((np.where(missing, usual, values) - offset) / spread, -LIMIT, LIMIT)
         flags = missing[..., learned[f"{name}_flagged"]]
         parts.append(np.concatenate([scaled, flags], axis=-1, dtype=np.float32))
     return Inputs(*parts)
