@@ -8,14 +8,12 @@ import pandas as pd
 from pv_pipeline.cleaning.filling import estimates
 from pv_pipeline.cleaning.flags import CODES, FLAGS, REJECTED
 from pv_pipeline.cleaning.screening import screen
-from pv_pipeline.cleaning.track import NEVER, Track, span, track_of
+from pv_pipeline.cleaning.track import LOOKAHEAD, LOOKBACK, NEVER, Track, span, track_of
 from pv_pipeline.physics.sun import utc_times
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.readings import Channel
 
-# Every column at a stamp depends only on the readings from LOOKBACK before to LOOKAHEAD after it.
-LOOKBACK = pd.Timedelta(days=40)
-LOOKAHEAD = pd.Timedelta(days=3)
+__all__ = ["LOOKAHEAD", "LOOKBACK", "clean"]
 
 _CHUNK_ROWS = 600_000
 _COMPONENTS = ("ghi", "dni", "dhi")

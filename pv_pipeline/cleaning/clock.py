@@ -22,7 +22,8 @@ _LIGHT_SHARE = 0.01
 _LEAST_DAYS = 3
 _STRETCH_DAYS = 9
 _LEAST_SHIFT = 35 * 60
-_GOOD_FIT = 20 * 60
+_TWILIGHT = 5 * 60
+_GOOD_FIT = 25 * 60
 _LABEL_POSITION = {"start": 0.0, "middle": 0.5, "instant": 0.5, "end": 1.0}
 
 
@@ -33,38 +34,44 @@ def clock_fault(site: Site, channel: Channel, source: FileSource | None) -> str 
     days = daylight(site, channel)
     if len(days) < _LEAST_DAYS:
         return None
-    stretch = days.rolling(min(_STRETCH_DAYS, len(days)), center=True).median().bfill().ffill()
-    # A hill can delay first light, but only a wrong setting puts light into the night.
-    wrong = (stretch["late"].abs() >= _LEAST_SHIFT) & (stretch["into_night"] > 0)
-    if wrong.sum() < min(_STRETCH_DAYS, len(days)):
+    length = min(_STRETCH_DAYS, len(days))
+    # Cloud only ever shortens a day, so the longer days of a stretch show the clock best.
+    stretch = days.rolling(length, center=True)
+    dawn = stretch["dawn"].quantile(0.3).bfill().ffill()
+    dusk = stretch["dusk"].quantile(0.7).bfill().ffill()
+    lateness = (dawn + dusk) / 2
+    # A hill can delay first light, but only a wrong clock moves dawn and dusk the same way.
+    wrong = (lateness.abs() >= _LEAST_SHIFT) & (np.minimum(dawn, -dusk) < -_TWILIGHT)
+    wrong &= np.maximum(dawn, -dusk) > 0
+    if wrong.sum() < length:
         return None
-    late = float(days.loc[wrong, "late"].median())
+    late = float(lateness[wrong].median())
     dates = days.index[wrong].tz_convert(site.clock)
-    when = (
-        "throughout"
-        if wrong.mean() > 0.9
-        else f"on {wrong.sum()} of {len(days)} days, from {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
-    )
+    when = f"on {wrong.sum()} days from {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
+    if wrong.mean() > 0.9:
+        when = "throughout"
     size = f"{abs(late) / 60:.0f} min" if abs(late) < 2 * HOUR else f"{abs(late) / HOUR:.1f} h"
     return (
         f"{channel.variable} runs about {size} {'behind' if late > 0 else 'ahead of'} the sun "
-        f"{when}. {_cure(site, channel, source, stretch['late'])}"
+        f"{when}. {_cure(site, channel, source, lateness)}"
     )
 
 
 def daylight(site: Site, channel: Channel) -> pd.DataFrame:
-    """By solar noon, in seconds: how `late` the middle of the day's light is, and how far the
-    light reaches `into_night`. Days whose first or last light was not seen are left out."""
+    """By solar noon: the seconds from sunrise to first light (`dawn`) and from sunset to last
+    light (`dusk`). Days on which either was not seen are left out."""
     series = channel.values[np.isfinite(channel.values)]
     step = channel.step.total_seconds()
-    nothing = pd.DataFrame(columns=["late", "into_night"], dtype=float)
+    nothing = pd.DataFrame(columns=["dawn", "dusk"], dtype=float)
     if series.empty:
         return nothing
     seconds = epoch_seconds(series.index) - round(channel.sun_lag.total_seconds())
     values = series.to_numpy(float)
     floor, peak = np.quantile(values, [0.2, 0.99])
     floor = max(floor, 0) if floor < 0.05 * peak else 0
-    lit = np.flatnonzero(values > floor + _LIGHT_SHARE * (peak - floor))
+    bright = values > floor + _LIGHT_SHARE * (peak - floor)
+    # A lone blip in the night is not dawn.
+    lit = np.flatnonzero(np.convolve(bright, [1, 2, 1])[1:-1] > 2)
     if peak <= 0 or not len(lit):
         return nothing
     # Days are cut in the readings' own night, wherever a wrong clock has put it.
@@ -72,10 +79,12 @@ def daylight(site: Site, channel: Channel) -> pd.DataFrame:
     day = (seconds[lit] - phase + DAY / 2) // DAY
     new_day = np.flatnonzero(np.diff(day)) + 1
     first, last = lit[np.append(0, new_day)], lit[np.append(new_day - 1, -1)]
-    # Some loggers write nothing at night, so an edge beside a gap counts if the light was faint.
-    faint = values < floor + 0.15 * (peak - floor)
+    # Light that starts or stops at full strength was cut off by a gap or a fault. A faint edge
+    # beside a gap counts, because some loggers write nothing at night.
     gap = np.diff(seconds, prepend=-np.inf, append=np.inf) > step
-    seen = (~gap[first] | faint[first]) & (~gap[last + 1] | faint[last])
+    beam = channel.variable == "dni"
+    faint = floor + peak * (0.15 + np.where(gap, 0, 0.6 * step / HOUR + beam))
+    seen = (values[first] < faint[first]) & (values[last] < faint[last + 1])
     dawn, dusk = seconds[first[seen]], seconds[last[seen]]
     if not len(dawn):
         return nothing
@@ -86,9 +95,8 @@ def daylight(site: Site, channel: Channel) -> pd.DataFrame:
     whole = (
         (length > 1.4 * half_day) & (length < 2 * half_day + 3 * HOUR) & (half_day < 10.5 * HOUR)
     )
-    late = middle - noon
-    into_night = np.abs(late) + (dusk - dawn) / 2 - half_day
-    return pd.DataFrame({"late": late, "into_night": into_night}, index=utc_times(noon))[whole]
+    edges = {"dawn": dawn - (noon - half_day), "dusk": dusk - (noon + half_day)}
+    return pd.DataFrame(edges, index=utc_times(noon))[whole]
 
 
 def _wrapped(seconds: np.ndarray) -> np.ndarray:
@@ -122,44 +130,46 @@ def _cure(site: Site, channel: Channel, source: FileSource | None, late: pd.Seri
     place = f"the source {source.path}" if source else "the source"
     times, observed = pd.DatetimeIndex(late.index), late.to_numpy()
 
-    def fits(shift: np.ndarray | float) -> bool:
-        return bool(np.quantile(np.abs(_wrapped(observed - shift)), 0.9) < _GOOD_FIT + 600)
+    def misfit(shift: np.ndarray | float) -> float:
+        return float(np.abs(_wrapped(observed - shift)).mean())
 
     civil = np.median(_offsets(times, site.clock))
-    west_of_clock, mirrored = (abs(_wrapped(civil - s * site.longitude * 240)) for s in (1, -1))
-    if mirrored < west_of_clock and fits(2 * site.longitude * 240):
+    # How far the site's own clock is from the sun, at its longitude and at the mirrored one.
+    as_given, mirrored = (abs(_wrapped(civil - s * site.longitude * 240)) for s in (1, -1))
+    if mirrored < as_given and misfit(2 * site.longitude * 240) < 2 * _GOOD_FIT:
         return f"The longitude's sign looks swapped: set `longitude: {-site.longitude:g}`."
 
     declared = _offsets(times, parse_timezone((source and source.timezone) or site.timezone))
-    cures = []
-    for name in _zones(site, times, observed + declared):
-        offsets = _offsets(times, parse_timezone(name))
-        if (offsets != declared).any() and fits(offsets - declared):
-            why = ""
-            if np.ptp(offsets) != np.ptp(declared):
-                why = f"Its clock {'follows' if np.ptp(offsets) else 'ignores'} summer time. "
-            cures.append(f"{why}Set `timezone: {name}` on {place}")
-            break
+    zones = {name: _offsets(times, parse_timezone(name)) for name in _zones(site, late + declared)}
+    shifts = {f"timezone: {name}": offsets - declared for name, offsets in zones.items()}
     if source:
-        step = channel.step.total_seconds()
         for label in ("start", "end"):
-            shift = (_LABEL_POSITION[label] - _LABEL_POSITION[source.label]) * step
-            if abs(shift) >= HOUR / 2 and fits(shift):
-                cures.append(f"{'set' if cures else 'Set'} `label: {label}` on {place}")
+            moved = _LABEL_POSITION[label] - _LABEL_POSITION[source.label]
+            shifts[f"label: {label}"] = np.full(len(times), moved * channel.step.total_seconds())
+    misfits = {setting: misfit(shift) for setting, shift in shifts.items() if shift.any()}
+    # Among settings that fit about equally well, the likeliest of each key is offered.
+    enough = min(_GOOD_FIT, misfit(0), min(misfits.values(), default=0) + _GOOD_FIT / 2)
+    cures: dict[str, str] = {}
+    for setting in (setting for setting in misfits if misfits[setting] < enough):
+        cures.setdefault(*setting.split(": "))
     if cures:
-        return ", or ".join(cures) + "."
+        why = ""
+        if "timezone" in cures and np.ptp(zones[cures["timezone"]]) != np.ptp(declared):
+            why = f"Its clock {'ignores' if np.ptp(declared) else 'follows'} summer time. "
+        settings = " or ".join(f"`{key}: {value}`" for key, value in cures.items())
+        return f"{why}Set {settings} on {place}."
     return (
         "No single setting explains it. If the logger's clock was changed, give each period's "
         "files a source with its own `timezone`; check `longitude` and `label` too."
     )
 
 
-def _zones(site: Site, times: pd.DatetimeIndex, implied: np.ndarray) -> Iterator[str]:
+def _zones(site: Site, implied: pd.Series) -> Iterator[str]:
     """Clocks that the logger may be on, likeliest first. `implied` is its offset by the sun."""
     from tzfpy import get_tz
 
     yield site.timezone
-    yield from map(_offset_name, np.unique(_offsets(times, site.clock)))
+    yield from map(_offset_name, np.unique(_offsets(pd.DatetimeIndex(implied.index), site.clock)))
     yield "UTC"
     if local := get_tz(site.longitude, site.latitude):
         yield local

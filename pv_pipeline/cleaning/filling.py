@@ -7,7 +7,16 @@ import numpy as np
 from pv_pipeline.cleaning.flags import CODES
 from pv_pipeline.cleaning.limits import plausible_range
 from pv_pipeline.cleaning.screening import screen
-from pv_pipeline.cleaning.track import HOUR, NEVER, Track, last_true, next_true, track_of
+from pv_pipeline.cleaning.track import (
+    HOUR,
+    LOOKAHEAD,
+    LOOKBACK,
+    NEVER,
+    Track,
+    last_true,
+    next_true,
+    track_of,
+)
 from pv_pipeline.physics.clear_sky import clear_value
 from pv_pipeline.physics.sun import utc_times
 from pv_pipeline.sites.site import Site
@@ -19,7 +28,8 @@ FARTHEST_NEIGHBOUR_KM = 200
 _EARTH_RADIUS_KM = 6371
 # Between readings this close together, a site's own say more than its neighbours'.
 _OWN_READINGS_BEST = HOUR / 2
-_EDGE_FADE = 1.5 * HOUR
+_LOW_SUN = 0.1
+_EDGE_FADE = HOUR
 _EDGE_REACH = 6 * HOUR
 
 
@@ -108,9 +118,12 @@ def _trusted_on_grid(track: Track, site: Site, channel: Channel) -> np.ndarray:
     step = round(channel.step.total_seconds())
     if step > max(track.step, HOUR):
         return np.full(len(track), np.nan)
-    other = track_of(site, channel, track.seconds[0] - track.step, track.seconds[-1] + step)
+    start = track.seconds[0] - track.step - int(LOOKBACK.total_seconds())
+    other = track_of(site, channel, start, track.seconds[-1] + int(LOOKAHEAD.total_seconds()))
     verdicts = screen(other)
     good = (verdicts.untrusted == NEVER) & (verdicts.code != CODES["missing"])
+    if step == track.step and (other.seconds[0] - track.seconds[0]) % step == 0:
+        return np.where(good, verdicts.value, np.nan)[other.seconds.searchsorted(track.seconds)]
     ends = np.append(other.seconds[0] - step, other.seconds)
 
     def integral(series: np.ndarray) -> np.ndarray:
@@ -122,22 +135,20 @@ def _trusted_on_grid(track: Track, site: Site, channel: Channel) -> np.ndarray:
 
 
 def joined_to_edges(track: Track, values: np.ndarray, nearby: np.ndarray) -> np.ndarray:
-    """The neighbours' estimate, moved to meet the site's own readings at each end of a gap.
+    """The neighbours' estimate, giving way to the site's own clear-sky index near a gap's ends.
 
-    The difference, in clear-sky index, fades into the gap as a first-order autoregression
-    pinned at both ends would.
+    The weights are those of a first-order autoregression that is pinned at both ends.
     """
-    difference = values - nearby
     at = np.flatnonzero(np.isnan(values) & ~np.isnan(nearby))
-    known = ~np.isnan(difference)
+    known = ~np.isnan(values) & (track.sun_height > _LOW_SUN)
     edges = np.stack([last_true(known)[at], next_true(known)[at]])
     away = np.abs(edges - at) * track.step
     usable = (edges >= 0) & (edges < len(track)) & (away <= _EDGE_REACH)
     edges = np.where(usable, edges, at)
     clear = _clear(track, np.concatenate([at, *edges])).reshape(3, -1)
-    index = np.where(usable, difference[edges] / clear[1:], 0)
+    own = np.where(usable, values[edges] / clear[1:] * clear[0], 0)
     memory = np.where(usable, np.exp(-away / _EDGE_FADE), 0)
     weights = memory * (1 - memory[::-1] ** 2) / (1 - memory.prod(axis=0) ** 2)
     estimate = np.full(len(track), np.nan)
-    estimate[at] = nearby[at] + (weights * index).sum(axis=0) * clear[0]
+    estimate[at] = nearby[at] + (weights * (own - nearby[at])).sum(axis=0)
     return estimate

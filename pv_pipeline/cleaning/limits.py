@@ -13,6 +13,8 @@ CAPACITY_MARGIN = 1.3
 # Zeniths past which twilight has faded, and past which even a poor clock explains no light.
 DARK_ZENITH = 94
 DEEP_NIGHT_ZENITH = 100
+# W/m², added to QCRad's ratios, which alone reject clear evenings on a sound station.
+_SENSOR_ERROR = 30.0
 
 _RANGES = {
     "load": (0.0, inf),
@@ -40,7 +42,7 @@ def plausible_range(variable: str, site: Site) -> tuple[float, float]:
 def offset_allowance(track: Track) -> float:
     """How far from zero a sensor's offset or an inverter's standby draw can put a reading."""
     if track.variable != "pv_power":
-        return 30.0
+        return _SENSOR_ERROR
     return 0.03 * track.site.pv.capacity_kw if track.site.pv else inf
 
 
@@ -78,8 +80,8 @@ def inconsistent(track: Track, parts: dict[str, np.ndarray]) -> np.ndarray:
     # The mean of a product is not the product of the means while the sun is rising fast.
     judged = zenith < 90 - 15 * track.step / HOUR
     if track.variable != "dni":
-        failed |= (ghi > 50) & (dhi > ghi * np.where(zenith < 75, 1.05, 1.10))
+        failed |= dhi > ghi * np.where(zenith < 75, 1.05, 1.10) + _SENSOR_ERROR
     if "dni" in parts:
         total = parts["dni"] * track.sun_height + dhi
-        failed |= (total > 50) & (np.abs(ghi - total) > total * np.where(zenith < 75, 0.08, 0.15))
+        failed |= np.abs(ghi - total) > total * np.where(zenith < 75, 0.08, 0.15) + _SENSOR_ERROR
     return failed & judged

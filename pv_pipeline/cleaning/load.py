@@ -16,8 +16,13 @@ _BATCH = 20_000
 
 
 def blackout(track: Track, values: np.ndarray) -> np.ndarray:
-    """Where load is a small part of what it falls to on an ordinary night."""
-    return values < _BLACKOUT_SHARE * track.usual(track.daily(values, "min"))
+    """Where load is a small part both of a quiet day's and of what is usual at that time."""
+    quiet_day = track.usual(track.daily(np.where(values > 0, values, np.nan), "median"), 0.2)
+    dark = values < _BLACKOUT_SHARE * quiet_day
+    for batch in _batches(dark):
+        (usual,) = row_quantile(_gather(values, batch[:, None] - _days_back(track)), 0.75)
+        dark[batch] = values[batch] < _BLACKOUT_SHARE * usual
+    return dark
 
 
 def grubbs_critical(count: np.ndarray, alpha: float = _GRUBBS_ALPHA) -> np.ndarray:
@@ -37,13 +42,17 @@ def spikes(track: Track, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     residual = values - profile
     (level,) = row_quantile(_earlier(residual, np.arange(1, 2 * _LONGEST_SPIKE)), 0.5)
     jump = residual - np.nan_to_num(level)
+    size = np.abs(jump)
     # For symmetric jumps the upper quartile is the median size, and the IQR twice that.
-    quartile = np.fmax(track.usual(track.daily(np.abs(jump), "median")), track.resolution(values))
-    least = _LEAST_JUMP_SHARE * track.usual(track.daily(values, "median"))
-    sudden = np.flatnonzero(np.abs(jump) > np.maximum((1 + 2 * _OUTER_FENCE) * quartile, least))
+    quartile = np.fmax(track.usual(track.daily(size, "median")), track.resolution(values))
+    fences = [
+        (1 + 2 * _OUTER_FENCE) * quartile,
+        _LEAST_JUMP_SHARE * track.usual(track.daily(values, "median")),
+        # Machines that switch on and off make large jumps every day.
+        1.5 * track.usual(track.daily(size, "max")),
+    ]
     suspect = np.zeros(len(track), bool)
-    for first in range(0, len(sudden), _BATCH):
-        batch = sudden[first : first + _BATCH]
+    for batch in _batches(size > np.max(fences, axis=0)):
         suspect[batch] = _unusual_for_the_hour(track, values, batch, np.sign(jump[batch]))
 
     lasting = np.zeros(len(track), bool)
@@ -52,6 +61,15 @@ def spikes(track: Track, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     kept_up = (following - (residual - jump)[at, None]) / jump[at, None]
     lasting[at] = ~(kept_up < 0.3).any(axis=1) & (kept_up >= 0.3).any(axis=1)
     return suspect, lasting
+
+
+def _batches(mask: np.ndarray) -> list[np.ndarray]:
+    positions = np.flatnonzero(mask)
+    return [positions[first : first + _BATCH] for first in range(0, len(positions), _BATCH)]
+
+
+def _days_back(track: Track) -> np.ndarray:
+    return round(DAY / track.step) * np.arange(1, MEMORY_DAYS + 1)
 
 
 def _earlier(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
@@ -69,8 +87,7 @@ def _unusual_for_the_hour(
     """Past the inner fence, failing Grubbs' test, and unlike anything that recurs."""
     # The hours on both sides cover a change of clock and a peak that drifts with the sunset.
     hour = max(track.readings_in(HOUR), 1)
-    days = round(DAY / track.step) * np.arange(1, MEMORY_DAYS + 1)
-    lags = (days[:, None] + [-hour, 0, hour]).ravel()
+    lags = np.add.outer(_days_back(track), [-hour, 0, hour]).ravel()
     # Mirrored, so that a dip is tested as a peak.
     sample = _gather(values, at[:, None] - lags) * direction[:, None]
     value = values[at] * direction

@@ -7,11 +7,11 @@ and decides that from readings up to that position alone.
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.cleaning.track import DAY, HOUR, NEVER, Track, found_at, lagged, last_true
+from pv_pipeline.cleaning.track import HOUR, NEVER, Track, found_at, lagged, last_true
 from pv_pipeline.sites.variables import SOLAR
 
 # No rule reaches further back than this to condemn a reading.
-LONGEST_RUN = 2 * DAY
+LONGEST_RUN = 36 * HOUR
 
 _CHANCE_OF_HONEST_RUN = 1e-9
 _LEAST_REPEAT_SHARE = 0.005
@@ -26,8 +26,9 @@ _RESTING = {
     "load": (0, np.inf),
 }
 _DARK_SHARE = 0.003
-_OUTAGE_SUN_SECONDS = 0.75 * HOUR
-_CEILING_SECONDS = 1.5 * HOUR
+# Seconds of overhead sun without output. A storm can take an evening, but it arrives gradually.
+_DARK_AFTER_A_DROP = 0.75 * HOUR
+_DARK_AFTER_A_FADE = 2.5 * HOUR
 _CEILING_BAND = 0.015
 _WELL_UNDER = 0.8
 
@@ -78,10 +79,13 @@ def frozen(track: Track, values: np.ndarray) -> np.ndarray:
 
 
 def _clipping(track: Track, values: np.ndarray) -> np.ndarray:
-    at_the_top = values >= _WELL_UNDER * recent_peak(track, values)
-    if track.site.pv and track.site.pv.inverter_limit_kw:
-        at_the_top |= values >= 0.98 * track.site.pv.inverter_limit_kw
-    return at_the_top & (track.sun_height > 0.05)
+    peak = track.usual(track.daily(values, "max"), 0.9)
+    level = np.where(np.isnan(peak), track.highest_today(values), peak)
+    return (values >= 0.97 * np.minimum(level, _inverter_limit(track))) & (track.sun_height > 0.05)
+
+
+def _inverter_limit(track: Track) -> float:
+    return (track.site.pv and track.site.pv.inverter_limit_kw) or np.inf
 
 
 def darkness(track: Track, values: np.ndarray) -> np.ndarray:
@@ -96,26 +100,32 @@ def darkness(track: Track, values: np.ndarray) -> np.ndarray:
     sun = np.where(dark & telling, track.sun_height * track.step * 100, 0).astype(np.int64)
     passed = np.concatenate([[0], np.cumsum(sun)])
     start = _run_start(track, last_true(values > _DARK_SHARE * full) + 1)
+    bright_before = np.append(False, values > 0.15 * full)[start]
+    seconds = np.where(bright_before, _DARK_AFTER_A_DROP, _DARK_AFTER_A_FADE)
     # One long interval is not a run.
-    needed = 100 * max(_OUTAGE_SUN_SECONDS, 1.01 * track.step)
+    needed = 100 * np.maximum(seconds, 1.01 * track.step)
     by_day = dark & (track.sun_height > 0.05)
     alarm = by_day & (passed[1:] - passed[start] >= needed)
     return np.where(by_day, found_at(alarm, start), NEVER)
 
 
 def ceiling(track: Track, values: np.ndarray) -> np.ndarray:
-    """Output that stays flat, well under its recent peak, while the sun moves."""
-    length = max(track.readings_in(_CEILING_SECONDS), 3) + 1
-    window, sun = (pd.Series(series).rolling(length) for series in (values, track.sun_height))
-    top, bottom = window.max().to_numpy(), window.min().to_numpy()
-    band = _CEILING_BAND * top
-    alarm = (
-        (top - bottom <= band)
-        & (track.resolution(values) <= band)
-        & (bottom > 0.05 * full_output(track, values))
-        & (top < _WELL_UNDER * recent_peak(track, values))
-        & (sun.min().to_numpy() > 0.17)
-    )
-    if track.site.pv and track.site.pv.inverter_limit_kw:
-        alarm &= top < 0.98 * track.site.pv.inverter_limit_kw
-    return found_at(alarm, np.arange(len(track)) - length + 1)
+    """Output that stays flat, well under its recent peak, for longer than a clear noon does."""
+    lowest = np.maximum(0.05 * full_output(track, values), track.resolution(values) / _CEILING_BAND)
+    highest = np.minimum(_WELL_UNDER * recent_peak(track, values), 0.97 * _inverter_limit(track))
+    found = np.full(len(track), NEVER)
+    # Away from noon the sun moves faster, so a shorter plateau tells.
+    for seconds, sun_change in ((1.5 * HOUR, 0.1), (2.5 * HOUR, 0.0)):
+        length = max(track.readings_in(seconds), 3) + 1
+        window = pd.Series(values).rolling(length)
+        top, bottom = window.max().to_numpy(), window.min().to_numpy()
+        sun = np.stack([track.sun_height, lagged(track.sun_height, length - 1)])
+        alarm = (
+            (top - bottom <= _CEILING_BAND * top)
+            & (bottom > lowest)
+            & (top < highest)
+            & (sun.min(axis=0) > 0.17)
+            & (np.ptp(sun, axis=0) >= sun_change * sun.max(axis=0))
+        )
+        found = np.minimum(found, found_at(alarm, np.arange(len(track)) - length + 1))
+    return found

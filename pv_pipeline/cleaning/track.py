@@ -10,6 +10,11 @@ from pv_pipeline.physics.sun import sun_position, utc_times
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.readings import Channel
 
+# Every cleaned column depends only on the readings from LOOKBACK before its stamp to LOOKAHEAD
+# after it. The longest chain of rules is two memories and one run.
+LOOKBACK = pd.Timedelta(days=60)
+LOOKAHEAD = pd.Timedelta(days=3)
+
 HOUR = 3600
 DAY = 86400
 MEMORY_DAYS = 28
