@@ -1,21 +1,84 @@
 """A `file` entry under `sources`."""
 
-from typing import Literal, Self
+from datetime import timedelta
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from pv_pipeline.sites.fields import Duration, Strict, TimezoneName
+from pv_pipeline.sites.units import unit_for
 from pv_pipeline.sites.variables import Variable
 
 Label = Literal["start", "middle", "end", "instant"]
 
 
 class Column(Strict):
-    source: str = Field(alias="from", description='The header, or "*" for a row a day.')
+    source: str = Field(
+        alias="from", description='The header, "#3" for the third column, or "*" for a row a day.'
+    )
     unit: str = Field(description="The unit in the file.")
 
 
-class FileSource(Strict):
+class FileFormat(Strict):
+    """What the reader works out by itself, and is told only where a file leaves it in doubt."""
+
+    encoding: str | None = Field(None, description="The text's encoding, like cp850.")
+    separator: str | None = Field(None, description="One character, or tab, or space.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    sheet: str | None = Field(None, description="The one sheet to read; else all that fit.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        None, description="The order of day, month and year in a date like 01/02/03."
+    )
+    time_columns: tuple[str, ...] = Field(
+        (),
+        max_length=6,
+        description="The stamp; or date and time; or year, month, day, hour, minute, second.",
+    )
+    issue_time_column: str | None = Field(
+        None, description="The column that says when a forecast value became known."
+    )
+    ignore_offsets: bool = Field(
+        False, description="The stamps are on the file's timezone, whatever offset they carry."
+    )
+    step: Duration | None = Field(
+        None, description="The interval to store. Shorter intervals are averaged to it."
+    )
+    missing: tuple[str, ...] = Field((), description="More marks for no reading, like 9999.")
+    where: dict[str, str] = Field({}, description="Column → value: read only the rows that match.")
+
+    @field_validator("time_columns", "missing", mode="before")
+    @classmethod
+    def _one_is_a_list_of_one(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str | int | float) else value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError(f"'{name}' is not an encoding. Try utf-8, cp1252 or cp850.") from None
+        return name
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, word: str | None) -> str | None:
+        if word is None:
+            return None
+        mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(word, word)
+        if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
+            raise ValueError(f"{word!r} cannot separate cells. Give one mark, or tab, or space.")
+        return mark
+
+    @field_validator("step")
+    @classmethod
+    def _step_divides_a_day(cls, step: timedelta | None) -> timedelta | None:
+        if step is not None and (not step or timedelta(days=1) % step):
+            raise ValueError("step must divide a day, like 30s, 15min or 1h.")
+        return step
+
+
+class FileSource(FileFormat):
     kind: Literal["file"] = "file"
     path: str = Field(description="From the project folder. A glob may match many files.")
     label: Label = Field(description="Which moment of its interval a stamp marks.")
@@ -27,10 +90,16 @@ class FileSource(Strict):
     known_ahead: Duration | None = Field(
         None, description="How long before its stamp a forecast value was known."
     )
-    issue_time_column: str | None = Field(
-        None, description="The column that says when a forecast value became known."
-    )
     hindsight: bool = Field(False, description="The forecast was really measured afterwards.")
+
+    @field_validator("columns")
+    @classmethod
+    def _units_fit(cls, columns: dict[Variable, Column]) -> dict[Variable, Column]:
+        for variable, column in columns.items():
+            unit_for(variable, column.unit)
+        if len(columns) > 1 and any(column.source == "*" for column in columns.values()):
+            raise ValueError('from: "*" takes the whole row, so give each variable its own source.')
+        return columns
 
     @model_validator(mode="after")
     def _says_when_forecasts_were_known(self) -> Self:
@@ -41,4 +110,7 @@ class FileSource(Strict):
             raise ValueError(
                 "known_ahead, issue_time_column and hindsight need role: weather_forecast."
             )
+        kinds = {unit_for(variable, column.unit).kind for variable, column in self.columns.items()}
+        if self.issue_time_column and "counter" in kinds:
+            raise ValueError("forecasts with an issue_time_column cannot be counters.")
         return self

@@ -1,0 +1,156 @@
+"""`pv-pipeline read`: how a file is understood, and the `sources` entry that reads it."""
+
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pv_pipeline.errors import FileError
+
+if TYPE_CHECKING:
+    from pv_pipeline.sources.files import Suggestion
+    from pv_pipeline.sources.readings import SourceData
+
+_KEY_IN_MESSAGE = re.compile(
+    r"`(timezone|label|date_order|decimal|encoding|separator|sheet|step|missing|where"
+    r"|time_column|issue_time_column)s?[`:]"
+)
+
+
+def _say(text: str, err: bool = False) -> None:
+    """Print without the control characters that a file's cells may hold."""
+    click.echo("".join(c if c.isprintable() or c == "\n" else "?" for c in text), err=err)
+
+
+def _write_csv(data: "SourceData") -> None:
+    import numpy as np
+    import pandas as pd
+
+    series = {channel.variable: channel.values for channel in data.channels} | {
+        channel.variable: channel.values.set_index(["time", "known_at"])["value"]
+        for channel in data.weather
+    }
+    table = pd.concat(series, axis=1, sort=True).reset_index()
+    for name in table.columns.difference(list(series)):
+        times = table[name].dt.tz_localize(None).to_numpy()
+        table[name] = np.datetime_as_string(times, unit="s", timezone="UTC")
+    table.to_csv(sys.stdout, index=False, float_format="%.10g", lineterminator="\n")
+
+
+def _summary(data: "SourceData") -> list[str]:
+    from pv_pipeline.sites.fields import format_duration
+    from pv_pipeline.sites.variables import GLOSSARY
+
+    series = [(each.variable, each.step, each.values) for each in data.channels] + [
+        (each.variable, each.step, each.values.set_index("time")["value"]) for each in data.weather
+    ]
+    lines = []
+    for variable, step, values in series:
+        known = values.dropna()
+        if len(known):
+            lines.append(
+                f"{variable}: {len(known):,} values from {known.min():.6g} to "
+                f"{known.max():.6g} {GLOSSARY[variable].unit}, every "
+                f"{format_duration(step)}, ending {known.index.min():%Y-%m-%d %H:%M} to "
+                f"{known.index.max():%Y-%m-%d %H:%M} UTC"
+            )
+    return lines
+
+
+def _section(title: str, lines: list[str], err: bool = False) -> None:
+    if lines:
+        _say("\n".join([title, *(f"  {line}" for line in lines), ""]), err)
+
+
+def _choose_columns(suggestion: "Suggestion") -> str:
+    return (
+        "no header says what its column measures. Choose among "
+        f"{', '.join(map(repr, suggestion.unused[:40])) or 'the columns'} with --column, "
+        "like: --column pv_power NAME kW."
+    )
+
+
+def _read(file: Path, project: Path, keys: dict[str, Any]) -> tuple["Suggestion", "SourceData"]:
+    from pv_pipeline.sites.file_source import FileSource
+    from pv_pipeline.sites.loading import validate
+    from pv_pipeline.sources.files import read_source, suggest_source
+    from pv_pipeline.sources.readings import SourceData
+
+    timezone, label = keys.pop("timezone", None), keys.pop("label", None)
+    suggestion = suggest_source(file, timezone, label, project, **keys)
+    if not suggestion.entry["columns"]:
+        suggestion.assumptions.append(f"Nothing was read: {_choose_columns(suggestion)}")
+        return suggestion, SourceData()
+    source = validate(FileSource, suggestion.entry, file)
+    return suggestion, read_source(source, project, "UTC")
+
+
+@click.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--timezone", help="The file's clock: an IANA name, or like UTC-04:00.")
+@click.option(
+    "--label",
+    type=click.Choice(["start", "middle", "end", "instant"]),
+    help="Which moment of its interval a stamp marks.",
+)
+@click.option(
+    "--column",
+    "columns",
+    type=(str, str, str),
+    multiple=True,
+    metavar="VARIABLE FROM UNIT",
+    help="A column to read. Without it, columns are proposed from the header.",
+)
+@click.option("--csv", "as_csv", is_flag=True, help="Print the readings, converted, not cleaned.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Of 01/02/03.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@click.option("--encoding", help="The text's encoding, like cp850.")
+@click.option("--separator", help="One character, or tab, or space.")
+@click.option("--sheet", help="The one sheet to read.")
+@click.option("--time-column", "time_columns", multiple=True, help="Once for each, in order.")
+@click.option("--issue-time-column", help="Read weather forecasts, issued at these times.")
+@click.option("--ignore-offsets", is_flag=True, help="Trust --timezone over the stamps' offsets.")
+@click.option("--step", help="The interval to give, like 15min.")
+@click.option("--missing", multiple=True, help="Another mark for no reading.")
+@click.option(
+    "--where", type=(str, str), multiple=True, metavar="COLUMN VALUE", help="Read only these rows."
+)
+@click.pass_obj
+def read(
+    project: Path | None,
+    file: Path,
+    columns: tuple[tuple[str, str, str], ...],
+    where: tuple[tuple[str, str], ...],
+    as_csv: bool,
+    **options: Any,
+) -> None:
+    """Say how FILE is understood, and print a `sources` entry for it."""
+    options["where"] = dict(where)
+    options["columns"] = {name: {"from": source, "unit": unit} for name, source, unit in columns}
+    if len(options["columns"]) < len(columns):
+        raise click.UsageError("--column names a variable twice. Give each one once.")
+    if options["issue_time_column"]:
+        options["role"] = "weather_forecast"
+    keys = {key: value for key, value in options.items() if value}
+    try:
+        suggestion, data = _read(file, project or Path(), keys)
+    except FileError as error:
+        named = dict.fromkeys(_KEY_IN_MESSAGE.findall(str(error)))
+        flags = ", ".join(f"--{key.replace('_', '-')}" for key in named)
+        raise FileError(f"{error} With `read`, use {flags}." if flags else str(error)) from None
+    if as_csv and not suggestion.entry["columns"]:
+        raise FileError(f"{file}: {_choose_columns(suggestion)}")
+    if not as_csv:
+        _section(str(file), suggestion.understood)
+        _section("Readings", _summary(data))
+        _section(
+            "Other columns of numbers", [", ".join(suggestion.unused)][: len(suggestion.unused)]
+        )
+    _section("Notes", data.notes, err=as_csv)
+    _section("To check", suggestion.assumptions, err=as_csv)
+    if as_csv:
+        _write_csv(data)
+    else:
+        _say(f"sources:\n{suggestion.yaml.rstrip()}")

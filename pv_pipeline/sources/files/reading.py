@@ -1,0 +1,159 @@
+"""A `file` source → channels of readings or of weather forecasts."""
+
+import logging
+import re
+from collections import defaultdict
+from datetime import tzinfo
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pv_pipeline.errors import FileError
+from pv_pipeline.sites.fields import parse_timezone
+from pv_pipeline.sites.file_source import FileSource
+from pv_pipeline.sites.units import unit_for
+from pv_pipeline.sources.files import channels, merging
+from pv_pipeline.sources.files.cache import ParseCache
+from pv_pipeline.sources.files.date_order import choose_orders
+from pv_pipeline.sources.files.dating import dated_rows
+from pv_pipeline.sources.files.finding import matching_files
+from pv_pipeline.sources.files.limits import MAX_ROWS
+from pv_pipeline.sources.files.merging import Merged, Rows
+from pv_pipeline.sources.files.parsing import ParsedFile, Part, naming
+from pv_pipeline.sources.files.wording import counted, quoted
+from pv_pipeline.sources.readings import Origin, SourceData
+
+log = logging.getLogger(__name__)
+
+_LIKE_NOTES_SHOWN = 3
+_FILES_BETWEEN_PROGRESS = 200
+
+
+def _location(path: Path, root: Path) -> str:
+    return (path.relative_to(root) if path.is_relative_to(root) else path).as_posix()
+
+
+def _title(location: str, part: Part) -> str:
+    return f"{location}, sheet {quoted(part.sheet)}" if part.sheet else location
+
+
+def _parse_all(
+    source: FileSource, root: Path, zone: tzinfo, cache: Path | None, data: SourceData
+) -> dict[str, ParsedFile]:
+    """The files by location, oldest first."""
+    store = ParseCache(cache)
+    written = {path: path.stat().st_mtime_ns for path in matching_files(source, root)}
+    paths = {_location(path, root): path for path in sorted(written, key=written.__getitem__)}
+    files, size = {}, 0
+    for number, (location, path) in enumerate(paths.items(), 1):
+        with naming(location):
+            files[location] = parsed = store.parse(path, source, zone)
+        arrived = pd.Timestamp(written[path] // 1000, unit="us", tz="UTC")
+        data.origins.append(Origin(location, parsed.sha256, arrived))
+        size += sum(len(part.arrays["row"]) for part in parsed.parts)
+        if size > MAX_ROWS:
+            raise FileError(f"{source.path}: over {MAX_ROWS:,} rows match. Narrow `path`.")
+        if number % _FILES_BETWEEN_PROGRESS == 0:
+            log.info("%s: read %d of %d files", source.path, number, len(paths))
+    shown = {part.decimal for parsed in files.values() for part in parsed.parts} - {None}
+    for location, parsed in files.items():
+        if doubtful := next((part for part in parsed.parts if part.doubt), None):
+            if len(shown) != 1:
+                raise FileError(f"{_title(location, doubtful)}: {doubtful.doubt}")
+            settled = source.model_copy(update={"decimal": next(iter(shown))})
+            with naming(location):
+                files[location] = store.parse(paths[location], settled, zone)
+    store.drop_unused()
+    return files
+
+
+def _condensed(notes: list[tuple[str, str]]) -> list[str]:
+    """A thousand daily files with the same footer get a few notes, not a thousand."""
+    alike = defaultdict(list)
+    for title, note in notes:
+        alike[re.sub(r"\(first: .*\)|[\d,]+|s\b", "", note)].append(f"{title}: {note}")
+    lines = []
+    for group in alike.values():
+        lines += group[:_LIKE_NOTES_SHOWN]
+        if more := len(group[_LIKE_NOTES_SHOWN:]):
+            lines[-1] += f" Likewise {counted(more, 'more time')}."
+    return lines
+
+
+def _rows_by_file(
+    files: dict[str, ParsedFile], source: FileSource, zone: tzinfo, data: SourceData
+) -> dict[str, list[Merged]]:
+    """For each variable, each file's rows without repeats."""
+    parts = [(_title(at, part), part) for at, parsed in files.items() for part in parsed.parts]
+    if not parts:
+        raise FileError(f"{source.path}: it holds no readings. Export it again.")
+    for variable in source.columns:
+        if all(variable in part.absent for _, part in parts):
+            raise FileError(f"{parts[0][0]}: {parts[0][1].absent[variable]}")
+    orders = iter(choose_orders(parts, data.notes))
+    merged: dict[str, list[Merged]] = {variable: [] for variable in source.columns}
+    notes = [(at, "It holds no readings.") for at, parsed in files.items() if not parsed.parts]
+    for location, parsed in files.items():
+        pieces: dict[str, list[Rows]] = defaultdict(list)
+        for part in parsed.parts:
+            own = [*part.notes, *(f"It lacks {name}: {why}" for name, why in part.absent.items())]
+            dated = dated_rows(part, next(orders), list(source.columns), source.label, zone, own)
+            notes += [(_title(location, part), note) for note in own]
+            for name, rows in dated.items():
+                pieces[name].append(rows)
+        for name, sheets in pieces.items():
+            merged[name].append(merging.merge(sheets))
+            with naming(location):
+                merging.refuse_several_series(merged[name][-1], name, len(sheets))
+    data.notes += _condensed(notes)
+    return merged
+
+
+def _add_channel(
+    data: SourceData, variable: str, files: list[Merged], source: FileSource, zone: tzinfo
+) -> None:
+    if not files:
+        raise FileError("no row has a usable time. Check `timezone` and `issue_time_column`.")
+    merged = merging.merge([each.rows for each in files])
+    data.notes += merging.describe([*files, merged], variable)
+    rows = merging.without_strays(merged.rows, data.notes)
+    if np.isnan(rows.values).all():
+        data.notes.append(f"Every cell of {variable} is empty.")
+    unit = next(unit_for(v, each.unit) for v, each in source.columns.items() if v == variable)
+    if source.issue_time_column:
+        issued = channels.make_issued_channel(variable, rows, unit, source, zone, data.notes)
+        data.weather.append(issued)
+        return
+    channel = channels.make_channel(variable, rows, unit, source, zone, data.notes)
+    if source.role == "weather_forecast":
+        data.weather.append(channels.known_ahead(channel, source))
+    else:
+        data.channels.append(channel)
+
+
+def read_source(
+    source: FileSource, root: Path, site_timezone: str, cache: Path | None = None
+) -> SourceData:
+    """Read every file of a source, converted to stored units and UTC but not cleaned.
+
+    `cache` is a folder for this source alone, which keeps each file's parsed rows.
+    """
+    zone = parse_timezone(source.timezone or site_timezone)
+    data = SourceData()
+    try:
+        files = _parse_all(source, root, zone, cache, data)
+    except OSError as error:
+        raise FileError(
+            f"{error.filename or source.path}: {error.strerror or error}. Check the folder's "
+            "permissions and free space, and try again."
+        ) from None
+    merged = _rows_by_file(files, source, zone, data)
+    del files
+    pa.default_memory_pool().release_unused()
+    for variable in source.columns:
+        with naming(source.path):
+            _add_channel(data, variable, merged.pop(variable), source, zone)
+    data.notes[:] = dict.fromkeys(data.notes)
+    return data

@@ -1,0 +1,56 @@
+"""The interval between readings, from stamps that have gaps and drift. All in seconds."""
+
+import numpy as np
+
+from pv_pipeline.sources.files.stamps import DAY
+
+_SIXTIETHS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
+_ROUND = np.concatenate([_SIXTIETHS, _SIXTIETHS * 60, np.array([1, 2, 3, 4, 6, 8, 12, 24]) * 3600])
+_BETWEEN = np.sqrt(_ROUND * np.append(_ROUND[1:], 2 * DAY))
+_STRETCH_ROWS = 20
+
+
+def _classes(gaps: np.ndarray) -> np.ndarray:
+    """The index of the nearest round step; one past the last for a gap of days."""
+    return np.searchsorted(_BETWEEN, gaps).astype(np.int8)
+
+
+def typical_step(gaps: np.ndarray) -> int | None:
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return None
+    gaps = gaps[:: len(gaps) // 200_000 | 1]
+    classes = _classes(gaps)
+    counts = np.bincount(classes)
+    commonest = best = int(counts.argmax())
+    # Where many rows are missing, the commonest gap may be two steps.
+    for shorter in np.flatnonzero(counts[:commonest] >= len(gaps) / 4)[::-1]:
+        if commonest == len(_ROUND) or _ROUND[commonest] % _ROUND[shorter] == 0:
+            best = shorter
+    exact = int(np.median(gaps[classes == best]))
+    if best == len(_ROUND):
+        return exact
+    steady = (gaps == exact).mean() > 0.5 and len(gaps) > 3
+    return exact if steady and abs(exact / _ROUND[best] - 1) > 0.07 else int(_ROUND[best])
+
+
+def own_steps(times: np.ndarray, usual: int, label: str) -> np.ndarray:
+    """Each row's step, which differs from `usual` where a logger was set otherwise for long.
+
+    A longer step must last most of a day, so that a night's sparse rows pass for gaps.
+    """
+    steps = np.full(len(times), usual, np.int32)
+    gaps = np.diff(times)
+    classes = _classes(gaps)
+    starts = np.flatnonzero(np.diff(classes, prepend=-1))
+    stops = np.append(starts[1:], len(gaps))[: len(starts)]
+    other = (stops - starts >= _STRETCH_ROWS) & (classes[starts] != _classes(np.array(usual)))
+    for start, stop in zip(starts[other], stops[other], strict=True):
+        step = typical_step(gaps[start:stop]) or usual
+        if step < usual or (step <= DAY and times[stop] - times[start] > 0.8 * DAY):
+            # The row between two stretches belongs with the gap that its interval covers.
+            first, last = (start, stop) if label == "start" else (start + 1, stop + 1)
+            before = start == 0 or gaps[start - 1] > max(step, usual) * 1.5
+            after = stop == len(gaps) or gaps[stop] > max(step, usual) * 1.5
+            steps[start if before else first : stop + 1 if after else last] = step
+    return steps

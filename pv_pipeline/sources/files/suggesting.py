@@ -1,0 +1,269 @@
+"""Proposing a `sources` entry for a file, and saying what in it is a guess."""
+
+import json
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pv_pipeline.errors import FileError
+from pv_pipeline.sites.file_source import FileFormat
+from pv_pipeline.sites.loading import validate
+from pv_pipeline.sites.units import UNITS, Unit
+from pv_pipeline.sites.variables import GLOSSARY
+from pv_pipeline.sources.files import names, time_columns
+from pv_pipeline.sources.files.counters import looks_cumulative
+from pv_pipeline.sources.files.day_rows import Intervals, find_intervals
+from pv_pipeline.sources.files.layout import Layout, NoSuchColumn, Rows
+from pv_pipeline.sources.files.numbers import blank_codes, proved_decimal, read_numbers
+from pv_pipeline.sources.files.opening import open_tables, read_bytes
+from pv_pipeline.sources.files.parsing import naming
+from pv_pipeline.sources.files.stamps import DAY, NO_OFFSET, read_stamps
+from pv_pipeline.sources.files.table import Table
+from pv_pipeline.sources.files.vocabulary import is_forecast, meaning, says_only_power
+from pv_pipeline.sources.files.wording import quoted
+
+_ROWS_LOOKED_AT = 20_000
+_FOOTER_ROWS = 30
+
+
+@dataclass
+class Suggestion:
+    """`entry` is a valid `sources` entry, unless no header said enough and `columns` is empty.
+
+    `understood` tells how the file is laid out, and `assumptions` what the user should check.
+    `unused` are the other columns of numbers.
+    """
+
+    entry: dict[str, Any]
+    understood: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    unused: list[str] = field(default_factory=list)
+
+    @property
+    def yaml(self) -> str:
+        """The entry as an item of the list under `sources:`, indented by two spaces."""
+        lines = [f"{key}: {_yaml(value)}" for key, value in self.entry.items() if key != "columns"]
+        lines.append("columns:")
+        if not self.entry["columns"]:
+            example = _yaml(self.unused[0] if self.unused else "NAME")
+            lines.append(f"  # pv_power: {{from: {example}, unit: kW}}")
+        lines += [f"  {name}: {_yaml(column)}" for name, column in self.entry["columns"].items()]
+        return "  - " + "\n    ".join(lines) + "\n"
+
+
+def _yaml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_yaml(k)}: {_yaml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_yaml, value)) + "]"
+    text = value if isinstance(value, str) else ""
+    reserved = text.lower() in ("true", "false", "null", "yes", "no", "on", "off")
+    if re.fullmatch(r"[A-Za-z/][\w./-]*", text) and not reserved:
+        return text
+    return json.dumps(value, ensure_ascii=not text.isprintable())
+
+
+def _values(column: pa.Array) -> np.ndarray:
+    numbers = read_numbers(column[:_ROWS_LOOKED_AT])
+    values = numbers.settle(proved_decimal(numbers.proofs) or ".")
+    blank_codes(values, ())
+    return values[~np.isnan(values)]
+
+
+def _unit_in_legend(legend: Rows, name: str) -> Unit | None:
+    """A unit given around the table: on a line that starts with the name, or as `NAME Units`."""
+    for row, below in zip(legend, [*legend[1:], []], strict=False):
+        line = " ".join(filter(None, row))
+        if re.match(rf"{re.escape(name)}(:|\s\s)", line) and (unit := names.unit_in(line)):
+            return unit
+        if len(below) == len(row) and f"{name} Units" in row:
+            return names.bare_unit(below[row.index(f"{name} Units")])
+    return None
+
+
+def _stated_unit(layout: Layout, legend: Rows, position: int) -> Unit | None:
+    in_cells = (re.fullmatch(r"[-\d.,]+\s*(\D.*)", cell) for cell in layout.cells(position))
+    return (
+        layout.unit(position)
+        or _unit_in_legend(legend, layout.names[position])
+        or next((names.bare_unit(match[1]) for match in in_cells if match), None)
+    )
+
+
+def _likely_unit(variable: str, values: np.ndarray) -> Unit:
+    middle = np.median(values)
+    if variable == "temp_air" and middle > 45:
+        return UNITS["K" if middle > 200 else "degF"]
+    if variable == "pressure" and not 500 < middle < 1100:
+        return UNITS["inHg" if middle < 35 else "kPa" if middle < 110 else "Pa"]
+    return UNITS[GLOSSARY[variable].unit]
+
+
+def _propose_columns(table: Table, skip: set[int], suggestion: Suggestion) -> None:
+    layout = table.layout
+    footer = table.load([0])[0][-_FOOTER_ROWS:].to_pylist() if table.separator else []
+    legend = [*layout.above, *([line] for line in footer)]
+    candidates = []
+    for position in (i for i in range(len(layout.names)) if i not in skip):
+        if is_forecast(layout.names[position]) and "role" not in suggestion.entry:
+            continue
+        unit = _stated_unit(layout, legend, position)
+        if found := meaning(layout.names[position], unit):
+            candidates.append((found[1], position, found[0], unit))
+    cells = table.load([position for _, position, _, _ in candidates]) if candidates else {}
+    chosen: dict[str, int] = {}
+    for _, position, variable, unit in sorted(candidates, key=lambda each: -each[0]):
+        values = _values(cells[position])
+        if variable in chosen or not len(values):
+            continue
+        chosen[variable], name = position, layout.name(position)
+        if variable == "pv_power" and says_only_power(name):
+            suggestion.assumptions.append(f"{quoted(name)} is taken for PV power, not load.")
+        if unit is None or unit.stored != GLOSSARY[variable].unit:
+            unit = _likely_unit(variable, values)
+            suggestion.assumptions.append(
+                f"The file gives no unit for {quoted(name)}: {unit.name} is a guess."
+            )
+        if unit.stored == "kW" and unit.kind == "energy" and looks_cumulative(values):
+            unit = UNITS[f"{unit.name}_counter"]
+        suggestion.entry["columns"][variable] = {"from": name, "unit": unit.name}
+    columns = suggestion.entry["columns"]
+    suggestion.entry["columns"] = {name: columns[name] for name in GLOSSARY if name in columns}
+
+
+def _propose_day_rows(layout: Layout, suggestion: Suggestion) -> None:
+    cells = [*(cell for row in layout.above for cell in row), *layout.sample[0]]
+    unit = next(filter(None, (names.unit_in(cell) for cell in cells if cell)), None)
+    meanings = [found for cell in cells if (found := meaning(cell, unit))]
+    variable = max(meanings, key=lambda found: found[1])[0] if meanings else "load"
+    if not meanings:
+        suggestion.assumptions.append("The file does not say what it measures: load is a guess.")
+    if unit is None or unit.stored != GLOSSARY[variable].unit:
+        unit = UNITS[GLOSSARY[variable].unit]
+        suggestion.assumptions.append(f"The file gives no unit: {unit.name} is a guess.")
+    suggestion.entry["columns"][variable] = {"from": "*", "unit": unit.name}
+
+
+def _intervals(layout: Layout, timing: dict[str, int]) -> Intervals | None:
+    """Numbered columns are intervals only where a row has no time of day of its own."""
+    stamps = read_stamps(pa.array(layout.cells(next(iter(timing.values())))))
+    if "stamp" in timing and len(np.unique(stamps.seconds[stamps.seconds >= 0])) > 1:
+        return None
+    try:
+        intervals = find_intervals(layout)
+    except NoSuchColumn:
+        return None
+    return None if {"hour", "period"} & set(timing) else intervals
+
+
+def _propose_clock(
+    layout: Layout, timing: dict[str, int], intervals: Intervals | None, suggestion: Suggestion
+) -> None:
+    entry = suggestion.entry
+    position = timing.get("hour", timing.get("period", next(iter(timing.values()))))
+    stamps = read_stamps(pa.array(layout.cells(position)))
+    if entry["label"] is None:
+        if intervals:
+            entry["label"] = "end" if intervals.seconds[0] else "start"
+        elif stamps.ranges:
+            entry["label"] = "start"
+        elif (stamps.seconds == DAY).any() or "period" in timing:
+            entry["label"] = "end"
+        else:
+            entry["label"] = time_columns.stated_label(layout.names[position])
+    if entry["label"] is None:
+        entry["label"] = "end"
+        suggestion.assumptions.append(
+            "`label: end` is a guess: the file does not say whether a stamp marks the start, "
+            "middle or end of its interval, or an instant."
+        )
+    entry["timezone"] = entry["timezone"] or time_columns.stated_timezone(layout, timing)
+    if (stamps.offsets != NO_OFFSET).any() and not stamps.ranges:
+        suggestion.understood.append("Its stamps carry their own offset from UTC.")
+    elif entry["timezone"] is None:
+        suggestion.assumptions.append(
+            "The file does not name its clock. Without `timezone`, a site reads it on its own "
+            "clock, and `read` as UTC."
+        )
+    if entry["timezone"] is None:
+        del entry["timezone"]
+
+
+def _describe(table: Table, timing: dict[str, int], intervals: Intervals | None) -> list[str]:
+    layout = table.layout
+    lines = [f"It is {table.kind}" + (f"; sheet {quoted(table.sheet)}." if table.sheet else ".")]
+    if layout.names_row is not None:
+        header = table.place(layout.names_row - layout.start)
+        lines.append(f"The names are on {header} and the readings start on {table.place(0)}.")
+    written = quoted(" ".join(layout.sample[0][position] for position in timing.values()))
+    columns = ", ".join(quoted(layout.name(position)) for position in timing.values())
+    lines.append(f"The time is in {columns}, starting with {written}.")
+    if intervals:
+        first, last = (quoted(layout.names[intervals.positions[i]]) for i in (0, -1))
+        lines.append(f"A row is a day, with its intervals in {first} to {last}.")
+    return lines
+
+
+def _suggest(table: Table, entry: dict[str, Any], settings: FileFormat) -> Suggestion:
+    layout = table.layout
+    suggestion = Suggestion(entry | {"columns": dict(entry["columns"])})
+    timing = time_columns.find_time_columns(layout, settings, entry["label"])
+    intervals = _intervals(layout, timing)
+    suggestion.understood = _describe(table, timing, intervals)
+    _propose_clock(layout, timing, intervals, suggestion)
+    dated = time_columns.stamp_columns(layout)
+    for position in dated if len(dated) > 1 and not settings.issue_time_column else ():
+        if time_columns.ISSUE_WORDS & set(names.words(layout.names[position])):
+            issue = layout.name(position)
+            suggestion.entry |= {"role": "weather_forecast", "issue_time_column": issue}
+            suggestion.assumptions.append(f"{quoted(issue)} is taken for a forecast's issue time.")
+    skip = {*timing.values(), *dated, *(intervals.positions if intervals else ())}
+    if not entry["columns"] and intervals:
+        _propose_day_rows(layout, suggestion)
+    elif not entry["columns"]:
+        _propose_columns(table, skip, suggestion)
+    used = {column["from"] for column in suggestion.entry["columns"].values()}
+    suggestion.unused = [
+        layout.name(position)
+        for position in range(len(layout.names))
+        if position not in skip
+        and layout.name(position) not in used
+        and any(re.match(r"-?\d", cell) for cell in layout.cells(position))
+    ]
+    return suggestion
+
+
+def suggest_source(
+    path: Path,
+    timezone: str | None,
+    label: str | None = None,
+    root: Path | None = None,
+    **keys: Any,
+) -> Suggestion:
+    """Propose an entry whose `path` starts from `root`, if the file lies under it.
+
+    `keys` are more keys of the entry. Given `columns`, none are proposed.
+    """
+    inside = root is not None and path.absolute().is_relative_to(root.absolute())
+    written = path.absolute().relative_to(root.absolute()) if root and inside else path.absolute()
+    entry: dict[str, Any] = {"kind": "file", "path": written.as_posix()}
+    entry |= {"timezone": timezone, "label": label, "columns": {}, **keys}
+    format_keys = {key: value for key, value in keys.items() if key in FileFormat.model_fields}
+    settings = validate(FileFormat, format_keys, path)
+    suggestions, failures = [], []
+    with naming(str(path)):
+        for table in open_tables(read_bytes(path), settings):
+            try:
+                suggestions.append(_suggest(table, entry, settings))
+            except FileError as error:
+                failures.append(error)
+        if not suggestions:
+            raise failures[0]
+    best = max(suggestions, key=lambda each: (len(each.entry["columns"]), -len(each.unused)))
+    if len(suggestions) > 1:
+        best.understood.append("Every sheet that has the columns is read.")
+    return best

@@ -1,0 +1,34 @@
+"""A text file, a sheet or a Parquet file, seen alike."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from pv_pipeline.errors import FileError
+from pv_pipeline.sources.files.layout import Layout
+from pv_pipeline.sources.files.limits import HEAD_ROWS
+
+NO_TABLE = (
+    f"no table with a column of dates starts in its first {HEAD_ROWS} rows. Each row needs a full "
+    "date, like 2024-03-31 14:00. If it has one, set `time_columns` or `separator`."
+)
+
+
+class NoReadings(FileError):
+    """The file is empty or ends after its header, as a logger's newest file may."""
+
+
+@dataclass
+class Table:
+    """`load` gives the columns at some positions, from the layout's first reading to the end."""
+
+    kind: str
+    layout: Layout
+    load: Callable[[list[int]], dict[int, pa.Array]]
+    sheet: str | None = None
+    separator: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        return f"{'line' if self.separator else 'row'} {self.layout.start + int(row) + 1}"
