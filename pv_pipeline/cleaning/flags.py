@@ -16,7 +16,7 @@ REJECTED = {
     "inconsistent": "global, direct and diffuse irradiance contradict each other",
     "frozen": "one value repeated for longer than the meter's resolution explains",
     "dead_sensor": "no light for longer than weather explains",
-    "outlier": "a brief jump of load, far outside what is usual at that hour",
+    "outlier": "a brief jump of load or weather, far outside the usual",
 }
 FILLS = {
     "night": "filled with zero because the sun was down",

@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 
-from pv_pipeline.cleaning.track import HOUR, Track
+from pv_pipeline.cleaning.track import HOUR, Track, median_before
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.variables import SOLAR
 
@@ -16,6 +16,7 @@ DEEP_NIGHT_ZENITH = 100
 # W/m², added to QCRad's ratios, which alone reject clear evenings on a sound station.
 _SENSOR_ERROR = 30.0
 
+_LARGEST_CHANGE = {"temp_air": 20.0, "pressure": 30.0}
 _RANGES = {
     "load": (0.0, inf),
     "ghi": (0.0, 2230.0),
@@ -53,6 +54,14 @@ def within_range(track: Track) -> np.ndarray:
     above = 5 if track.variable == "relative_humidity" else 0
     possible = np.isfinite(track.raw) & (track.raw >= low - below) & (track.raw <= high + above)
     return np.where(possible, np.clip(track.raw, low, high), np.nan)
+
+
+def sudden_weather(track: Track, values: np.ndarray) -> np.ndarray:
+    """Temperature or pressure further from the last few readings than any front takes it."""
+    if track.variable not in _LARGEST_CHANGE:
+        return np.zeros(len(track), bool)
+    largest = _LARGEST_CHANGE[track.variable] * (1 + min(track.step / HOUR, 1))
+    return np.abs(values - median_before(values, np.arange(1, 8))) > largest
 
 
 def qcrad_ceiling(variable: str, zenith: np.ndarray, dni_extra: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from pv_pipeline.cleaning.track import DAY, HOUR, MEMORY_DAYS, Track, lagged, row_quantile
+from pv_pipeline.cleaning.track import DAY, HOUR, MEMORY_DAYS, Track, median_before, row_quantile
 
 _BLACKOUT_SHARE = 0.1
 _INNER_FENCE = 1.5
@@ -37,11 +37,14 @@ def spikes(track: Track, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     A suspect is both sudden and unusual for its hour. The daily peak is neither, and growth,
     a heat wave or a holiday is not sudden.
     """
-    per_day = round(DAY / track.step)
-    (profile,) = row_quantile(_earlier(values, per_day * np.arange(1, 8)), 0.5)
+    profile = median_before(values, _days_back(track)[:7])
     residual = values - profile
-    (level,) = row_quantile(_earlier(residual, np.arange(1, 2 * _LONGEST_SPIKE)), 0.5)
-    jump = residual - np.nan_to_num(level)
+    recent = np.arange(1, 2 * _LONGEST_SPIKE)
+    jump = residual - np.nan_to_num(median_before(residual, recent))
+    # A load that has just doubled has a doubled peak too.
+    ratio = median_before(values / np.where(profile > 0, profile, np.nan), recent)
+    scaled_jump = values - ratio * profile
+    jump = np.where(np.abs(scaled_jump) < np.abs(jump), scaled_jump, jump)
     size = np.abs(jump)
     # For symmetric jumps the upper quartile is the median size, and the IQR twice that.
     quartile = np.fmax(track.usual(track.daily(size, "median")), track.resolution(values))
@@ -70,10 +73,6 @@ def _batches(mask: np.ndarray) -> list[np.ndarray]:
 
 def _days_back(track: Track) -> np.ndarray:
     return round(DAY / track.step) * np.arange(1, MEMORY_DAYS + 1)
-
-
-def _earlier(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    return np.column_stack([lagged(values, int(lag)) for lag in lags])
 
 
 def _gather(values: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ and decides that from readings up to that position alone.
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.cleaning.track import HOUR, NEVER, Track, found_at, lagged, last_true
+from pv_pipeline.cleaning.track import DAY, HOUR, NEVER, Track, found_at, lagged, last_true
 from pv_pipeline.sites.variables import SOLAR
 
 # No rule reaches further back than this to condemn a reading.
@@ -62,10 +62,15 @@ def frozen(track: Track, values: np.ndarray) -> np.ndarray:
         lively = (values > low) & (values < high)
     repeat = track.raw == lagged(track.raw, 1)
     share = track.usual(track.daily(np.where(lively, repeat, np.nan), "mean"))
-    # A meter with no history is taken to be coarse, and one that never moves to be stuck.
-    share = np.clip(np.nan_to_num(share, nan=0.5), _LEAST_REPEAT_SHARE, 0.999)
-    weather = not solar and track.variable != "load"
-    shortest = _SHORTEST_FROZEN_WEATHER if weather else _SHORTEST_FROZEN
+    new_meter = np.isnan(share)
+    share = np.clip(np.where(new_meter, 0.5, share), _LEAST_REPEAT_SHARE, 0.999)
+    if solar or track.variable == "load":
+        # Twice the time for which a daily sine wave's crest stays within one step of the meter.
+        coarseness = track.resolution(values) / np.where(lively, values, np.inf)
+        crest = 2 * np.sqrt(2 * coarseness) * DAY / np.pi
+        shortest = np.where(new_meter, _SHORTEST_FROZEN_WEATHER, np.fmax(crest, _SHORTEST_FROZEN))
+    else:
+        shortest = np.full(len(track), _SHORTEST_FROZEN_WEATHER)
     repeats_needed = np.clip(
         np.log(_CHANCE_OF_HONEST_RUN) / np.log(share),
         shortest / track.step,

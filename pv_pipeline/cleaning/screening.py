@@ -114,6 +114,7 @@ def _check_runs(
         _check_load(track, values, verdicts, stuck)
     else:
         verdicts.mark(stuck, "frozen")
+        verdicts.reject(limits.sudden_weather(track, values), "outlier")
         if track.variable in ("ghi", "dhi", "poa"):
             verdicts.mark(runs.darkness(track, values), "dead_sensor")
 

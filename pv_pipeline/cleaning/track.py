@@ -77,8 +77,10 @@ class Track:
 
     def resolution(self, values: np.ndarray) -> np.ndarray:
         """The meter's smallest step on recent days, or zero where none has been seen."""
-        change = np.abs(values - lagged(values, 1))
-        return np.nan_to_num(self.usual(self.daily(np.where(change > 0, change, np.nan), "min")))
+        lags = (1, max(self.readings_in(DAY), 1))
+        changes = np.abs([values - lagged(values, lag) for lag in lags])
+        smallest = np.fmin.reduce(np.where(changes > 0, changes, np.nan))
+        return np.nan_to_num(self.usual(self.daily(smallest, "min")))
 
 
 def span(channel: Channel) -> tuple[int, int] | None:
@@ -105,6 +107,11 @@ def track_of(site: Site, channel: Channel, start: int, end: int) -> Track:
 def lagged(values: np.ndarray, steps: int) -> np.ndarray:
     """The value `steps` earlier, or later if negative."""
     return pd.Series(values).shift(steps).to_numpy()
+
+
+def median_before(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """The median of the values that are present, these many steps earlier."""
+    return row_quantile(np.column_stack([lagged(values, int(lag)) for lag in lags]), 0.5)[0]
 
 
 def last_true(mask: np.ndarray) -> np.ndarray:

@@ -1,0 +1,130 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from pv_pipeline.cleaning.diagnosis import diagnose
+from pv_pipeline.sites.fields import parse_timezone
+from tests.support.channels_to_clean import channel, cloudy, demand, make_site, stamps
+
+MIAMI = {"latitude": 25.8, "longitude": -80.2, "timezone": "America/New_York"}
+YEAR = stamps(365, "30min", "2023-01-01")
+
+
+def declared(variable="pv_power", unit="kW", source=(), **settings):
+    columns = {variable: {"from": "x", "unit": unit}}
+    entry = {"kind": "file", "path": "log.csv", "label": "end", "columns": columns, **dict(source)}
+    return make_site(**{**MIAMI, **settings}, sources=[entry])
+
+
+def only_finding(site, variable, values, kind):
+    (finding,) = diagnose(site, [channel(variable, values)])
+    assert (finding.kind, finding.variable) == (kind, variable)
+    return finding.message
+
+
+def misread(values, logger, zone):
+    wall = values.tz_convert(parse_timezone(logger)).tz_localize(None)
+    read = wall.tz_localize(parse_timezone(zone), ambiguous="NaT", nonexistent="NaT")
+    return read[read.index.notna() & ~read.index.duplicated()].tz_convert("UTC")
+
+
+@pytest.mark.parametrize("step", ["5min", "1h"])
+@pytest.mark.parametrize("latitude", [-45, 0, 25, 60, 78])
+@pytest.mark.parametrize("azimuth", [90, 180, 270])
+def test_no_alarm_whichever_way_the_array_faces(azimuth, latitude, step):
+    site = declared(latitude=latitude, pv={"capacity_kw": 100, "tilt": 45, "azimuth": azimuth})
+    values = cloudy(site, stamps(180, step, "2023-01-01"))
+    assert diagnose(declared(latitude=latitude), [channel("pv_power", values)]) == []
+
+
+def test_no_alarm_behind_a_hill_or_without_night_rows():
+    values = cloudy(declared(), YEAR)
+    shaded = values.where(~values.index.hour.isin([10, 11, 12]), 0)
+    assert diagnose(declared(), [channel("pv_power", shaded)]) == []
+    assert diagnose(declared(), [channel("pv_power", values[values > 0])]) == []
+
+
+@pytest.mark.parametrize(
+    ("logger", "zone", "words"),
+    [
+        ("America/New_York", "UTC-05:00", "follows summer time"),
+        ("UTC-05:00", "America/New_York", "ignores summer time"),
+        ("UTC", "America/New_York", "behind the sun throughout"),
+        ("UTC-05:00", "UTC-04:00", "ahead of the sun throughout"),
+        ("UTC+08:00", "UTC-05:00", "throughout"),
+    ],
+)
+@pytest.mark.parametrize("azimuth", [90, 180])
+def test_a_wrong_zone_is_named_with_the_right_one(logger, zone, words, azimuth):
+    plant = declared(pv={"capacity_kw": 100, "azimuth": azimuth})
+    values = misread(cloudy(plant, YEAR), logger, zone)
+    message = only_finding(declared(source={"timezone": zone}), "pv_power", values, "clock")
+    assert f"`timezone: {logger}`" in message and "log.csv" in message and words in message
+
+
+def test_summer_time_is_found_when_the_site_itself_has_a_fixed_offset():
+    values = misread(cloudy(declared(), YEAR), "America/New_York", "UTC-05:00")
+    message = only_finding(declared(timezone="UTC-05:00"), "pv_power", values, "clock")
+    assert "`timezone: America/New_York`" in message
+
+
+def test_a_swapped_longitude():
+    values = cloudy(declared(), YEAR)
+    message = only_finding(declared(longitude=80.2), "pv_power", values, "clock")
+    assert "`longitude: -80.2`" in message
+
+
+def test_hours_stamped_at_their_start_but_declared_as_ends():
+    values = cloudy(declared(), stamps(40, "1h")).shift(freq="-1h")
+    assert "`label: start`" in only_finding(declared(), "pv_power", values, "clock")
+
+
+def test_a_clock_that_was_changed_has_no_single_cure():
+    values = cloudy(declared(), YEAR)
+    values["2023-08-01":] = values.shift(6)["2023-08-01":]
+    assert "No single setting" in only_finding(declared(), "pv_power", values, "clock")
+
+
+@pytest.mark.parametrize(
+    ("variable", "unit", "factor", "cure"),
+    [
+        ("pv_power", "kW", 1000, "`unit: W`"),
+        ("pv_power", "kw", 0.001, "`unit: MW`"),
+        ("pv_power", "W", 0.001, "`unit: kW`"),
+        ("pv_power", "kW", 1 / 6, "`unit: kWh`"),
+        ("pv_power", "kWh_counter", 1000, "`unit: Wh_counter`"),
+        ("pv_power", "kW", 3, "`pv.capacity_kw`"),
+        ("pv_power", "kW", -1, "other sign"),
+        ("ghi", "W/m2", 0.001, "`unit: kW/m2`"),
+    ],
+)
+def test_a_wrong_solar_unit(variable, unit, factor, cure):
+    site = declared(variable, unit)
+    values = cloudy(site, stamps(40), variable) * factor
+    assert cure in only_finding(site, variable, values, "units")
+
+
+@pytest.mark.parametrize(
+    ("variable", "unit", "level", "cure"),
+    [
+        ("temp_air", "degC", 75, "degF"),
+        ("temp_air", "degC", 295, "K"),
+        ("temp_air", "K", 20 - 273.15, "degC"),
+        ("pressure", "hPa", 101_300, "Pa"),
+        ("relative_humidity", "%", 0.7, "fraction"),
+    ],
+)
+def test_a_wrong_weather_unit(variable, unit, level, cure):
+    values = pd.Series(level, stamps(2))
+    assert f"`unit: {cure}`" in only_finding(declared(variable, unit), variable, values, "units")
+
+
+def test_a_counter_declared_as_energy():
+    message = only_finding(declared("load", "kWh"), "load", demand(stamps(5)).cumsum(), "units")
+    assert "`unit: kWh_counter`" in message
+
+
+@pytest.mark.parametrize("readings", [[], [np.nan], [5], [0] * 2000, [np.inf] * 3])
+def test_too_little_to_judge_gives_no_finding(readings):
+    values = pd.Series(readings, stamps(20)[: len(readings)], dtype=float)
+    assert diagnose(make_site(), [channel("pv_power", values, "10min")]) == []
