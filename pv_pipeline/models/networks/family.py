@@ -21,6 +21,8 @@ _STUDY = {
     "table": False,
     "joint": False,
     "layers": (),
+    "heads": 1,
+    "dropout": 0.0,
     "activation": "relu",
     "schedule": "constant",
     "weight_decay": 0.0,
@@ -107,6 +109,12 @@ class Lstmp(Network):
         "input_projection": (2, 16),
         "output_projection": (4, 31),
     }
+
+    @classmethod
+    def search_space(cls, trial: "Trial") -> dict[str, Any]:
+        space = super().search_space(trial)
+        # The user may have fixed fewer units than the search would try.
+        return space | {"output_projection": min(space["output_projection"], space["units"] - 1)}
 
 
 class Bilstm(Network):

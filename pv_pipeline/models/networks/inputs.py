@@ -13,7 +13,7 @@ from pv_pipeline.models.scaling import LIMIT, fit_scaling
 
 Arrays = dict[str, np.ndarray]
 
-_SEQUENCE = 24
+_SEQUENCE = 12
 _LONG_HORIZON_HOURS = 6
 
 
@@ -70,7 +70,7 @@ def _distinct_gaps(rows: np.ndarray) -> np.ndarray:
     missing = ~np.isfinite(rows)
     first: dict[bytes, int] = {}
     for column in np.flatnonzero(missing.any(axis=0)):
-        first.setdefault(missing[:, column].tobytes(), column)
+        first.setdefault(missing[:, column].tobytes(), int(column))
     return np.array(list(first.values()), np.int64)
 
 

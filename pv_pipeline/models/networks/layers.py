@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from pv_pipeline.features.climate import QUANTILES
 from pv_pipeline.models.networks.inputs import Inputs
 
-_CASES_AT_ONCE = 2048
+_PAIRS_AT_ONCE = 1024
 # The share of the distribution that each quantile stands for, when they make a mean.
 _SHARES = np.diff(np.r_[0, (QUANTILES[1:] + QUANTILES[:-1]) / 2, 1])
 
@@ -65,45 +65,63 @@ def _encoder(kind: str, settings: Any, steps: int, channels: int) -> tuple[nn.Mo
     return nn.Sequential(front, FinalState(layer)), size
 
 
-class Forecaster(nn.Module):
-    """Gives a mean (N, H) and quantiles (N, H, 7), in scaled units.
+class Dense(nn.Module):
+    """One linear layer for each head: (rows, inputs) or (heads, rows, inputs) in."""
 
-    With inputs by lead, the dense layers are shared across leads. Without, each lead has its own
-    outputs.
+    def __init__(self, heads: int, inputs: int, outputs: int, zero: bool = False) -> None:
+        super().__init__()
+        reach = 0.0 if zero else inputs**-0.5
+        self.weight = nn.Parameter(torch.empty(heads, inputs, outputs).uniform_(-reach, reach))
+        self.bias = nn.Parameter(torch.empty(heads, 1, outputs).uniform_(-reach, reach))
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.baddbmm(self.bias, rows.expand(len(self.weight), -1, -1), self.weight)
+
+
+class Forecaster(nn.Module):
+    """Gives each head's mean (heads, N, H) and quantiles (heads, N, H, 7), in scaled units.
+
+    With inputs by lead, a head is shared across leads. Without, each lead has its own outputs.
     """
 
     def __init__(self, kind: str, settings: Any, inputs: Inputs) -> None:
         super().__init__()
         _, steps, channels = inputs.window.shape
-        _, self.leads, by_lead = inputs.per_lead.shape
+        _, leads, by_lead = inputs.per_lead.shape
+        heads, outputs = settings.heads, 1 if by_lead else leads
         self.joint = settings.joint or settings.loss == "pinball"
         self.encoder, size = _encoder(kind, settings, steps, channels)
         self.dropout = nn.Dropout(settings.dropout)
         widths = [size + inputs.per_issue.shape[1], *settings.layers]
-        self.dense = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise(widths))
+        self.dense = nn.ModuleList(Dense(heads, a, b) for a, b in pairwise(widths))
         self.activation = nn.SiLU() if settings.activation == "silu" else nn.ReLU()
-        self.by_lead = nn.Linear(by_lead, widths[1], bias=False) if by_lead else None
-        outputs = 1 if by_lead else self.leads
-        self.mean = None if settings.loss == "pinball" else nn.Linear(widths[-1], outputs)
-        self.quantiles = nn.Linear(widths[-1], outputs * len(QUANTILES))
-        for layer in (self.mean, self.quantiles) if by_lead else (self.quantiles,):
-            if layer is not None:
-                nn.init.zeros_(layer.weight)
-                nn.init.zeros_(layer.bias)
+        self.by_lead = Dense(heads, by_lead, widths[1]) if by_lead else None
+        self.quantiles = Dense(heads, widths[-1], outputs * len(QUANTILES), zero=True)
+        self.mean = None
+        if settings.loss != "pinball":
+            self.mean = Dense(heads, widths[-1], outputs, zero=settings.table)
         self.shares = nn.Buffer(torch.tensor(_SHARES, dtype=torch.float32), persistent=False)
 
+    def start_from(self, target: np.ndarray, weight: np.ndarray) -> None:
+        """Start the quantiles at the target's own: a short training would not reach the tails."""
+        if self.joint:
+            start = np.quantile(target, QUANTILES, weights=weight, method="inverted_cdf")
+            self.quantiles.bias.data.view(-1, len(QUANTILES)).copy_(torch.from_numpy(start))
+
     def forward(self, window: Tensor, per_issue: Tensor, per_lead: Tensor) -> tuple[Tensor, Tensor]:
-        hidden = torch.cat([self.dropout(self.encoder(window)), per_issue], dim=1)[:, None]
+        cases, leads, _ = per_lead.shape
+        hidden = self.dropout(torch.cat([self.encoder(window), per_issue], dim=1))
         for depth, layer in enumerate(self.dense):
             hidden = layer(hidden)
             if depth == 0 and self.by_lead is not None:
-                hidden = hidden + self.by_lead(per_lead)
+                by_lead = self.by_lead(per_lead.flatten(0, 1)).unflatten(1, (cases, leads))
+                hidden = (hidden[:, :, None] + by_lead).flatten(1, 2)
             hidden = self.activation(hidden)
         quantiles = self.quantiles(hidden if self.joint else hidden.detach())
-        quantiles = quantiles.reshape(len(window), self.leads, -1)
+        quantiles = quantiles.view(-1, cases, leads, len(QUANTILES))
         if self.mean is None:
             return quantiles @ self.shares, quantiles
-        mean = self.mean(hidden).flatten(1)
+        mean = self.mean(hidden).view(-1, cases, leads)
         return mean, quantiles if self.joint else quantiles + mean.detach()[..., None]
 
 
@@ -116,8 +134,12 @@ def run_network(
         network = Forecaster(kind, settings, inputs)
     network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
     network.double().eval()
-    batches = zip(*(torch.from_numpy(part).split(_CASES_AT_ONCE) for part in inputs), strict=True)
+    at_once = max(1, _PAIRS_AT_ONCE // inputs.per_lead.shape[1])
+    batches = zip(*(torch.from_numpy(part).split(at_once) for part in inputs), strict=True)
     with torch.inference_mode():
-        outputs = [network(*(part.double() for part in batch)) for batch in batches]
+        outputs = [
+            [by_head.mean(dim=0) for by_head in network(*(part.double() for part in batch))]
+            for batch in batches
+        ]
         mean, quantiles = (torch.cat(parts).numpy() for parts in zip(*outputs, strict=True))
     return mean, quantiles

@@ -16,9 +16,14 @@ class NetworkSettings(ModelSettings):
     table: bool = Field(
         True, description="Also read the standard inputs, and correct a blend of plain forecasts."
     )
-    layers: tuple[Width, ...] = Field((48, 32), description="Widths of the dense layers.")
+    layers: tuple[Width, ...] = Field((32, 32), description="Widths of the dense layers.")
+    heads: int = Field(
+        3, ge=1, le=64, description="Sets of dense layers, trained apart and averaged."
+    )
     activation: Literal["silu", "relu"] = Field("silu", description="Of the dense layers.")
-    dropout: float = Field(0.0, ge=0, lt=1, description="Share of the summary dropped in training.")
+    dropout: float = Field(
+        0.0, ge=0, lt=1, description="Share of a head's inputs by issue time that is dropped."
+    )
     scaling: Literal["standard", "minmax"] = Field("standard", description="Of inputs and target.")
     loss: Literal["mse", "mae", "pinball"] = Field("mse", description="What trains the mean.")
     joint: bool = Field(
@@ -32,7 +37,9 @@ class NetworkSettings(ModelSettings):
     )
     learning_rate: float = Field(0.006, gt=0, le=1, description="Adam's rate, at its peak.")
     schedule: Literal["one_cycle", "constant"] = Field("one_cycle", description="Of that rate.")
-    weight_decay: float = Field(0.1, ge=0, le=10, description="Pulls weights toward zero.")
+    weight_decay: float | None = Field(
+        None, ge=0, le=10, description="Pulls weights to zero. Without it, more on less data."
+    )
     clip: float | None = Field(1.0, gt=0, description="The largest norm of a gradient.")
     patience: int | None = Field(
         20, ge=1, description="Stop after this many epochs without a lower held-out loss."

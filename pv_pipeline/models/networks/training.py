@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as lightning
@@ -24,22 +24,35 @@ from pv_pipeline.models.networks.layers import Forecaster
 from pv_pipeline.models.networks.settings import NetworkSettings
 
 # Where the settings leave it open: about this many steps, whatever the size of the data.
-_STEPS = 1500
+_STEPS = 900
 _MOST_EPOCHS = 40
 _FEWEST_EPOCHS = 4
 _STEPS_AN_EPOCH = 16
 _LARGEST_BATCH = 256
 _PAIRS_A_BATCH = 4096
+_LEADS_A_CASE = 3
+_FEW_CASES = 150
 # A pinball loss is about this many times smaller than the squared error of the same forecast.
 _PINBALL_WEIGHT = 4.0
 
 
-def plan(settings: NetworkSettings, cases: int, leads: int) -> tuple[int, int]:
-    """The batch size and the number of epochs."""
+class Plan(NamedTuple):
+    batch: int
+    epochs: int
+    weight_decay: float
+
+
+def plan_for(settings: NetworkSettings, cases: int, leads: int) -> Plan:
+    """The settings, with what they leave open chosen from the size of the data."""
     fitting = min(_LARGEST_BATCH, _PAIRS_A_BATCH // leads, cases // _STEPS_AN_EPOCH)
     batch = settings.batch or max(fitting, 8)
     epochs = round(_STEPS / math.ceil(cases / batch))
-    return batch, settings.epochs or min(max(epochs, _FEWEST_EPOCHS), _MOST_EPOCHS)
+    decay = min(max((_FEW_CASES / cases) ** 2, 0.1), 1.0)
+    return Plan(
+        batch,
+        settings.epochs or min(max(epochs, _FEWEST_EPOCHS), _MOST_EPOCHS),
+        decay if settings.weight_decay is None else settings.weight_decay,
+    )
 
 
 def pinball(quantiles: Tensor, target: Tensor, levels: Tensor) -> Tensor:
@@ -73,6 +86,7 @@ class Training(lightning.LightningModule):
         super().__init__()
         self.network, self.settings, self.progress = network, settings, progress
         inputs, target, weight = data
+        self.plan = plan_for(settings, int((~held).sum()), target.shape[1])
         self.window, self.per_issue, self.per_lead, self.target, self.weight, self.levels = (
             nn.Buffer(torch.as_tensor(array, dtype=torch.float32), persistent=False)
             for array in (*inputs, target, weight, QUANTILES)
@@ -86,13 +100,24 @@ class Training(lightning.LightningModule):
         self.best_epoch, self.best_loss = 0, math.inf
         self.on_sigterm = signal.getsignal(signal.SIGTERM)
 
+    def _leads(self, rows: Tensor) -> Tensor:
+        """Neighbouring leads teach a shared head nearly the same, so it trains on a few of each
+        case's, drawn anew every time."""
+        leads = self.target.shape[1]
+        drawn = max(_LEADS_A_CASE, leads // 4)
+        if self.network.training and self.settings.table and drawn < leads:
+            return torch.randint(leads, (len(rows), drawn), device=rows.device)
+        return torch.arange(leads, device=rows.device)
+
     def loss(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The loss to descend, and the one that judges an epoch."""
-        window, per_issue, per_lead, target, weight = (
-            part.index_select(0, rows)
-            for part in (self.window, self.per_issue, self.per_lead, self.target, self.weight)
+        pairs = rows[:, None], self._leads(rows)
+        target, weight = self.target[pairs], self.weight[pairs]
+        mean, quantiles = self.network(
+            self.window[rows], self.per_issue[rows], self.per_lead[pairs]
         )
-        mean, quantiles = self.network(window, per_issue, per_lead)
+        if not self.network.training:
+            mean, quantiles = mean.mean(dim=0), quantiles.mean(dim=0)
         spread = (pinball(quantiles, target, self.levels) * weight).mean() / self.usable_share
         if self.settings.loss == "pinball":
             return spread, spread
@@ -110,13 +135,11 @@ class Training(lightning.LightningModule):
         return total
 
     def configure_optimizers(self) -> Any:
-        settings, parameters = self.settings, list(self.network.parameters())
-        groups = [
-            {
-                "params": [p for p in parameters if p.ndim > 1],
-                "weight_decay": settings.weight_decay,
-            },
-            {"params": [p for p in parameters if p.ndim == 1], "weight_decay": 0.0},
+        settings, parameters = self.settings, dict(self.network.named_parameters())
+        biases = [parameters.pop(name) for name in list(parameters) if "bias" in name]
+        groups: list[dict[str, Any]] = [
+            {"params": list(parameters.values()), "weight_decay": self.plan.weight_decay},
+            {"params": biases, "weight_decay": 0.0},
         ]
         optimizer = torch.optim.AdamW(groups, settings.learning_rate, fused=True)
         if settings.schedule == "constant":
@@ -137,7 +160,7 @@ class Training(lightning.LightningModule):
     def _held_out_loss(self) -> float:
         self.network.eval()
         with torch.no_grad():
-            batches = self.held.split(4 * _LARGEST_BATCH)
+            batches = self.held.split(max(1, _PAIRS_A_BATCH // self.target.shape[1]))
             total = sum(float(self.loss(rows)[1]) * len(rows) for rows in batches)
         self.network.train()
         return total / len(self.held)
@@ -183,21 +206,22 @@ def train(
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The weights of the best epoch, and facts about the run. `data` is inputs, target, weight."""
     device, rows = choose_device(settings.device), torch.from_numpy(np.flatnonzero(~held))
-    batch, epochs = plan(settings, len(rows), data[1].shape[1])
     with _silence(), torch.random.fork_rng(devices=[0] if device == "cuda" else []):
         torch.manual_seed(settings.seed)
-        training = Training(Forecaster(kind, settings, data[0]), settings, data, held, progress)
+        network = Forecaster(kind, settings, data[0])
+        network.start_from(*data[1:])
+        training = Training(network, settings, data, held, progress)
         trainer = lightning.Trainer(
             accelerator=device,
             devices=1,
-            max_epochs=epochs,
+            max_epochs=training.plan.epochs,
             gradient_clip_val=settings.clip,
             barebones=True,
             # Otherwise it joins any SLURM or MPI job that the worker happens to run in.
             plugins=[LightningEnvironment()],
         )
         try:
-            trainer.fit(training, Shuffled(rows, batch))
+            trainer.fit(training, Shuffled(rows, training.plan.batch))
         except SystemExit as stop:
             # Lightning answers Ctrl-C by exiting, which would skip the caller's own handling.
             if isinstance(stop.__context__, KeyboardInterrupt):
@@ -206,4 +230,4 @@ def train(
     if not training.best:
         raise Unsuitable("its training diverged. Try a lower learning_rate.")
     facts = {"curves": training.curves, "best_epoch": training.best_epoch, "device": device}
-    return training.best, facts
+    return training.best, facts | training.plan._asdict()
