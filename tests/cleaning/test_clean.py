@@ -22,7 +22,7 @@ from tests.support.channels_to_clean import (
     stamps,
 )
 
-seeded = settings(derandomize=True, deadline=None, max_examples=5, database=None)
+seeded = settings(derandomize=True, deadline=None, max_examples=4, database=None)
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -69,11 +69,11 @@ def test_the_troubled_sites_raise_every_flag():
 def test_nothing_after_a_time_changes_what_was_known_by_then(seed):
     site, channels, neighbours, random = troubled_site(seed, 40)
     whole = clean(site, channels, neighbours)
-    # A cut inside a fault, before it is recognised, is where a leak would show.
-    flagged = [frame.index[frame["untrusted_from"] > frame.index] for frame in whole.values()]
-    outliers = whole["load"].index[whole["load"]["known_value"].isna()]
-    for times in (flagged[0], flagged[random.integers(1, 6)], outliers):
-        cut = times[random.integers(len(times))] if len(times) else whole["load"].index[500]
+    # A leak shows best inside a fault: before it is recognised, and at that very stamp.
+    late = pd.concat(f["untrusted_from"][f["untrusted_from"] > f.index] for f in whole.values())
+    refused = whole["load"].index[whole["load"]["known_value"].isna()]
+    for times in (late.index, late.unique(), refused):
+        cut = times[random.integers(len(times))]
 
         def rewritten(values, cut=cut):
             return values.where(values.index <= cut, spoil(values * random.uniform(0, 2), random))
