@@ -22,10 +22,10 @@ def calendar(times: pd.DatetimeIndex, site: Site, with_holidays: bool) -> dict[s
     holiday = local.normalize().isin(pd.to_datetime(dates))
     return {
         "hour": (local.hour + local.minute / 60).to_numpy(),
-        "weekday": local.weekday.to_numpy(),
+        "weekday": local.day_of_week.to_numpy(),
         "month": local.month.to_numpy(),
-        "day_of_year": local.dayofyear.to_numpy(),
+        "day_of_year": local.day_of_year.to_numpy(),
         "holiday": holiday,
-        "day_off": holiday | local.weekday.isin(weekend),
+        "day_off": holiday | local.day_of_week.isin(weekend),
         "offset": (local - times.tz_localize(None)).total_seconds().to_numpy().astype(int),
     }

@@ -16,6 +16,8 @@ class Framing(BaseModel):
     phase: int
     sun_lag: int
     instant: bool
+    # Whether a meter supplies the target, so that fresh readings can be expected.
+    metered: bool
     # The site's plant, with its orientation learned if the site file gives none.
     plant: Plant | None
     # The long-term clear-day reading ÷ physical value by time of day, and the usual load:
@@ -32,6 +34,11 @@ class Framing(BaseModel):
     @property
     def solar(self) -> bool:
         return self.target in SOLAR
+
+    @property
+    def suits_physics(self) -> bool:
+        """False for load, and for a site whose weather forecasts are known to lack irradiance."""
+        return self.solar and (not self.weather or bool({"ghi", self.target} & set(self.weather)))
 
     @property
     def step(self) -> int:

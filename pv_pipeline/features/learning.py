@@ -35,6 +35,7 @@ def bare_framing(history: History, product: Product, target: str) -> Framing:
         phase=grid_phase(site, product, record),
         sun_lag=lag,
         instant=instant,
+        metered=record is not None and not record.modelled,
         plant=site.pv,
         ceiling=ceiling,
     )

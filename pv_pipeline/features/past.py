@@ -63,6 +63,10 @@ class Cases:
     def issue_times(self) -> pd.DatetimeIndex:
         return self._timeline.grid.times(self._at)
 
+    @property
+    def issue_seconds(self) -> np.ndarray:
+        return self._timeline.grid.start + self._timeline.grid.step * self._at
+
     def steps_in(self, hours: float) -> int:
         return max(1, round(hours * 3600 / self.framing.step))
 

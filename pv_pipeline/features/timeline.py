@@ -156,6 +156,7 @@ class Timeline:
 
     @cached_property
     def key_weather(self) -> str | None:
-        wanted = ("ghi", self.framing.target) if self.framing.solar else self.framing.weather
+        sun = ("ghi", self.framing.target) if self.framing.solar else ()
+        wanted = (*sun, *self.framing.weather)
         present = {channel.variable for channel in self.history.weather}
         return next((variable for variable in wanted if variable in present), None)

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 from safetensors.numpy import load_file, save_file
 
+from pv_pipeline.features.climate import QUANTILES
 from pv_pipeline.features.examples import Examples
 from pv_pipeline.features.past import Cases
 from pv_pipeline.sites.fields import Duration, Strict
@@ -30,6 +31,11 @@ class Prediction:
 
     mean: np.ndarray
     quantiles: np.ndarray
+
+    @staticmethod
+    def unknown(cases: int, leads: int) -> "Prediction":
+        values = np.full((cases, leads, 1 + len(QUANTILES)), np.nan)
+        return Prediction(values[..., 0], values[..., 1:])
 
     def take(self, rows: np.ndarray | slice) -> "Prediction":
         return Prediction(self.mean[rows], self.quantiles[rows])

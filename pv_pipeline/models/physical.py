@@ -6,22 +6,12 @@ from pv_pipeline.errors import Unsuitable
 from pv_pipeline.features.examples import Examples
 from pv_pipeline.features.past import Cases
 from pv_pipeline.models.base import WEATHER, Model, Prediction, Progress
-from pv_pipeline.models.spread import fit_spread, with_spread
+from pv_pipeline.models.spread import climate_spread, fit_spread, with_spread
 
 _MIN_PAIRS = 100
 # Until forecasts can be checked against readings, their errors are taken to have this share of
 # the climate's spread: what is left if forecast and outcome correlate at 0.6.
 _SPREAD_LEFT = 0.8
-# Assumed error quantiles of the clear-sky index where not even the climate is known.
-_UNKNOWN_SPREAD = np.array([-0.55, -0.40, -0.18, 0.0, 0.08, 0.15, 0.20])
-
-
-def climate_spread(cases: Cases) -> np.ndarray:
-    """(N, H, 7): how far the index strays from its usual mean."""
-    if cases.framing.climate is None:
-        return np.broadcast_to(_UNKNOWN_SPREAD, (*cases.scale.shape, len(_UNKNOWN_SPREAD)))
-    climate = cases.climate()
-    return climate[..., 1:] - climate[..., :1]
 
 
 class Physical(Model):

@@ -84,7 +84,7 @@ def split_ghi(sky: pd.DataFrame) -> pd.DataFrame:
     ghi, zenith = sky["ghi"].to_numpy(), sky["zenith"].to_numpy()
     up = np.maximum(np.cos(np.radians(zenith)), 0.065)
     parts = sky.reindex(columns=["dni", "dhi", "bhi"])
-    estimate = irradiance.erbs(ghi, zenith, pd.DatetimeIndex(sky.index).dayofyear.to_numpy())
+    estimate = irradiance.erbs(ghi, zenith, pd.DatetimeIndex(sky.index).day_of_year.to_numpy())
     beam = parts["bhi"].fillna(sky["ghi"] - parts["dhi"]).fillna(parts["dni"] * up).to_numpy()
     beam = np.clip(np.where(np.isnan(beam), ghi - estimate["dhi"], beam), 0, ghi)
     return sky.assign(dhi=ghi - beam, dni=np.where(zenith < 88, beam / up, 0 * ghi))

@@ -40,7 +40,7 @@ def sun_position(times: pd.DatetimeIndex, latitude: float, longitude: float) -> 
     delta, phi = np.radians(np.interp(seconds, days, declination)), np.radians(latitude)
     up = np.sin(phi) * np.sin(delta) + np.cos(phi) * np.cos(delta) * np.cos(hour_angle)
     south = np.cos(hour_angle) * np.sin(phi) - np.tan(delta) * np.cos(phi)
-    extra = irradiance.get_extra_radiation(utc_times(days).dayofyear.to_numpy())
+    extra = irradiance.get_extra_radiation(utc_times(days).day_of_year.to_numpy())
     return pd.DataFrame(
         {
             "zenith": np.degrees(np.arccos(np.clip(up, -1, 1))),

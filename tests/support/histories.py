@@ -42,7 +42,7 @@ def island_frame(days=60, step="1h", start="2024-03-01T06:00Z", seed=0, site=Non
     shape = (
         1 + 0.25 * np.sin((hour - 12) / 24 * 2 * np.pi) + 0.2 * np.exp(-((hour - 19.5) ** 2) / 3)
     )
-    load = 3000 * shape * np.where(local.weekday >= 5, 0.85, 1) + 40 * (warmth - 24)
+    load = 3000 * shape * np.where(local.day_of_week >= 5, 0.85, 1) + 40 * (warmth - 24)
     ghi = clear_value("ghi", times - step / 2, site)
     return pd.DataFrame(
         {

@@ -1,0 +1,107 @@
+"""Weights that blend models, from their forecasts of validation data."""
+
+import numpy as np
+from pydantic import BaseModel
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import nnls
+
+from pv_pipeline.features.climate import QUANTILES
+from pv_pipeline.models.base import Prediction
+
+# A penalty on squared weights, as a share of the best model's loss. It spreads weight over
+# models that validation cannot tell apart.
+_SHRINK = 0.02
+_SMALLEST_WEIGHT = 0.03
+_MAX_CASES = 3000
+_PINBALL_ROUNDS = 8
+
+Weights = dict[str, list[float]]
+
+
+class Blend(BaseModel):
+    """Each model's weight by lead, in the mean and in the quantiles. They add up to one."""
+
+    mean: Weights
+    quantiles: Weights
+    # What each interval (90, 80, 50 %) had to be widened by to hold on validation data.
+    widths: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    @property
+    def members(self) -> list[str]:
+        return sorted({*self.mean, *self.quantiles})
+
+    def mix(self, forecasts: dict[str, Prediction]) -> Prediction:
+        mean = [forecasts[name].mean * by_lead for name, by_lead in self.mean.items()]
+        quantiles = [
+            forecasts[name].quantiles * np.array(by_lead)[:, None]
+            for name, by_lead in self.quantiles.items()
+        ]
+        return Prediction(np.sum(mean, axis=0), np.sum(quantiles, axis=0))
+
+
+def only(model: str, leads: int) -> Blend:
+    return Blend(mean={model: [1.0] * leads}, quantiles={model: [1.0] * leads})
+
+
+def _on_simplex(gram: np.ndarray) -> np.ndarray:
+    """The weights, non-negative and adding up to one, that minimise w' G w."""
+    size = len(gram)
+    scale = max(gram.diagonal().min(), 1e-9 * gram.trace(), 1e-30)
+    root = np.linalg.cholesky(gram / scale + _SHRINK * np.eye(size)).T
+    weights = nnls(np.vstack([root, np.full(size, 1e3)]), np.r_[np.zeros(size), 1e3])[0]
+    return weights / weights.sum()
+
+
+def _by_lead(errors: np.ndarray, importance: np.ndarray, pooling: float) -> np.ndarray:
+    """(H, models) from errors (H, samples, models), pooled over neighbouring leads."""
+    grams = np.swapaxes(errors * importance[..., None], 1, 2) @ errors
+    pooled = gaussian_filter1d(grams, pooling, axis=0, mode="reflect")
+    return np.array([_on_simplex(gram) for gram in pooled])
+
+
+def _fold_weights(
+    forecasts: list[Prediction], outcomes: np.ndarray, pooling: float
+) -> tuple[np.ndarray, np.ndarray]:
+    leads, models = outcomes.shape[1], len(forecasts)
+    errors = np.nan_to_num(np.stack([(outcomes - f.mean).T for f in forecasts], axis=-1))
+    mean = _by_lead(errors, np.ones(errors.shape[:2]), pooling)
+
+    # Pinball loss, by iteratively reweighted least squares.
+    misses = np.stack([outcomes[..., None] - f.quantiles for f in forecasts], axis=-1)
+    misses = np.nan_to_num(np.swapaxes(misses, 0, 1)).reshape(leads, -1, models)
+    levels = np.tile(QUANTILES, len(outcomes))
+    quantiles = mean
+    for _ in range(_PINBALL_ROUNDS):
+        miss = np.einsum("hsm,hm->hs", misses, quantiles)
+        floor = 0.05 * np.abs(miss).mean() + 1e-12
+        importance = np.abs(levels - (miss < 0)) / np.maximum(np.abs(miss), floor)
+        quantiles = _by_lead(misses, importance, pooling)
+    return mean, quantiles
+
+
+def _named(weights: np.ndarray, names: list[str]) -> Weights:
+    kept = (weights.max(axis=0) >= 2 * _SMALLEST_WEIGHT) | (
+        weights.mean(axis=0) >= _SMALLEST_WEIGHT
+    )
+    weights = weights * kept + 1e-9 * kept
+    weights /= weights.sum(axis=1, keepdims=True)
+    return {name: weights[:, n].tolist() for n, name in enumerate(names) if kept[n]}
+
+
+def fit_blend(forecasts: dict[str, Prediction], outcomes: np.ndarray, folds: np.ndarray) -> Blend:
+    """The mean of the best weights in each validation fold.
+
+    `outcomes` is (N, H), NaN where it must not count, and `folds` (N,) numbers each case's fold.
+    The fewer the cases, the more neighbouring leads share their weights.
+    """
+    names = list(forecasts)
+    pooling = max(0.7, 60 * outcomes.shape[1] / len(outcomes))
+    fits, sizes = [], []
+    for fold in np.unique(folds):
+        rows = np.flatnonzero(folds == fold)
+        sizes.append(len(rows))
+        rows = rows[:: -(-len(rows) // _MAX_CASES)]
+        some = [forecasts[name].take(rows) for name in names]
+        fits.append(_fold_weights(some, outcomes[rows], min(pooling, outcomes.shape[1])))
+    mean, quantiles = np.average(fits, axis=0, weights=sizes)
+    return Blend(mean=_named(mean, names), quantiles=_named(quantiles, names))

@@ -1,0 +1,130 @@
+"""Conformal recalibration: widen or narrow each interval until it would have held lately.
+
+A miss is measured in units of the interval's own half-width on that side of the median, so the
+median never moves and the quantiles never cross (after Romano, Patterson and Candès 2019).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pv_pipeline.features.climate import QUANTILES
+from pv_pipeline.features.grid import DAY
+from pv_pipeline.features.past import Cases
+from pv_pipeline.models.base import Prediction
+from pv_pipeline.models.spread import lead_groups
+
+MEDIAN = len(QUANTILES) // 2
+COVERAGE = 1 - 2 * QUANTILES[:MEDIAN]
+MEMORY_DAYS = 45
+_HALF_LIFE_DAYS = 14
+# Errors stored with the model never weigh less, so there is always something to go by.
+_STORED_WEIGHT = 0.05
+# Overcast, broken and clear, by the forecast's median index; then a sun too low to tell.
+_SKY_EDGES = (0.55, 0.85)
+_STATES = 4
+_LOW_SUN_DEGREES = 10
+# A cell's own errors count as much as all errors together when it has this many.
+_ENOUGH = 100
+_WIDTH_LIMITS = (0.3, 4.0)
+
+
+@dataclass(frozen=True)
+class Misses:
+    """One row an (issue time, lead) pair: when it was issued and due (seconds since 1970), its
+    cell of lead and sky state, and how far each interval had to stretch to hold the outcome."""
+
+    issued: np.ndarray
+    due: np.ndarray
+    cell: np.ndarray
+    stretch: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Misses":
+        return Misses(*(values[rows] for values in vars(self).values()))
+
+    def plus(self, other: "Misses") -> "Misses":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Misses(*(np.concatenate(pair) for pair in pairs))
+
+
+NO_MISSES = Misses(*np.empty((3, 0), np.int64), np.empty((0, MEDIAN), np.float32))
+
+
+def _cells(forecast: Prediction, cases: Cases) -> np.ndarray:
+    state = np.zeros(cases.scale.shape, int)
+    if cases.framing.solar:
+        index = forecast.quantiles[..., MEDIAN] / np.where(cases.active, cases.scale, 1)
+        state = np.where(
+            cases.clock("elevation") < _LOW_SUN_DEGREES, _STATES - 1, np.digitize(index, _SKY_EDGES)
+        )
+    daily_sun = cases.framing.solar and cases.framing.product.issue_at is not None
+    groups = -(-cases.leads // cases.steps_per_day) if daily_sun else 3
+    return lead_groups(cases.leads, groups) * _STATES + state
+
+
+def _half_widths(forecast: Prediction, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
+    quantiles, least = forecast.quantiles, 1e-3 * cases.scale[..., None] + 1e-12
+    median = quantiles[..., MEDIAN, None]
+    below, above = median - quantiles[..., :MEDIAN], quantiles[..., :MEDIAN:-1] - median
+    return np.maximum(below, least), np.maximum(above, least)
+
+
+def misses_of(forecast: Prediction, cases: Cases, outcomes: np.ndarray) -> Misses:
+    counted = ~np.isnan(outcomes) & cases.active
+    if cases.framing.solar:
+        counted &= cases.clock("elevation") > 0
+    below, above = _half_widths(forecast, cases)
+    error = (np.maximum(outcomes, 0) - forecast.quantiles[..., MEDIAN])[..., None]
+    stretch = np.where(error < 0, -error / below, error / above)
+    issue, lead = np.nonzero(counted)
+    issued = cases.issue_seconds[issue]
+    due = issued + (lead + 1) * cases.framing.step
+    return Misses(
+        issued, due, _cells(forecast, cases)[counted], stretch[counted].astype(np.float32)
+    )
+
+
+def widths_that_hold(misses: Misses, weights: np.ndarray | None = None) -> np.ndarray:
+    """The factor for each interval that would have given it its nominal coverage."""
+    weights = np.ones(len(misses.due)) if weights is None else weights
+    if np.count_nonzero(weights) < _ENOUGH / 4:
+        return np.ones(MEDIAN)
+    factors = [
+        np.quantile(misses.stretch[:, n], share, weights=weights, method="inverted_cdf")
+        for n, share in enumerate(COVERAGE)
+    ]
+    return np.clip(factors, *_WIDTH_LIMITS)
+
+
+def widen(forecast: Prediction, cases: Cases, factors: np.ndarray) -> Prediction:
+    """`factors` is one for each interval, or (N, H, intervals)."""
+    below, above = _half_widths(forecast, cases)
+    median = forecast.quantiles[..., MEDIAN, None]
+    parts = [median - below * factors, median, (median + above * factors)[..., ::-1]]
+    return Prediction(forecast.mean, np.sort(np.concatenate(parts, axis=-1), axis=-1))
+
+
+def recalibrate(forecast: Prediction, cases: Cases, stored: Misses, since: Misses) -> Prediction:
+    """Adapt each case's intervals to the misses known by then.
+
+    `stored` came with the model; `since` are its misses after training. Products issued at every
+    step adapt once a day.
+    """
+    cells = _cells(forecast, cases)
+    factors = np.ones((*cells.shape, MEDIAN))
+    moments = cases.issue_seconds
+    if cases.framing.product.issue_at is None:
+        moments = moments - moments % DAY
+    for moment in np.unique(moments):
+        old = stored.take(stored.due <= moment)
+        new = since.take((since.due <= moment) & (since.issued >= moment - MEMORY_DAYS * DAY))
+        known = old.plus(new)
+        weights = 0.5 ** ((moment - known.due) / DAY / _HALF_LIFE_DAYS)
+        weights[: len(old.due)] = np.maximum(weights[: len(old.due)], _STORED_WEIGHT)
+        overall, today = widths_that_hold(known, weights), moments == moment
+        for cell in np.unique(cells[today]):
+            own = known.cell == cell
+            trust = weights[own].sum() / (weights[own].sum() + _ENOUGH)
+            local = widths_that_hold(known.take(own), weights[own])
+            factors[today[:, None] & (cells == cell)] = trust * local + (1 - trust) * overall
+    return widen(forecast, cases, factors)
