@@ -9,6 +9,12 @@ from pathlib import Path
 PARTIAL = ".partial"
 
 
+def flush(path: Path) -> None:
+    """Make sure that a file is on the disk, so that a power cut cannot empty it."""
+    with path.open("r+b") as written:
+        os.fsync(written.fileno())
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path beside `path` to write; it takes the place of `path` if no error is raised."""
@@ -16,8 +22,7 @@ def replacing(path: Path) -> Iterator[Path]:
     aside = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         yield aside
-        with aside.open("r+b") as written:
-            os.fsync(written.fileno())
+        flush(aside)
         aside.replace(path)
     finally:
         aside.unlink(missing_ok=True)

@@ -1,5 +1,7 @@
 """Failures that a user can mend. Each message names the cause and the cure."""
 
+import errno
+
 
 class PipelineError(Exception):
     """Shown as one message, without a traceback."""
@@ -23,3 +25,17 @@ class WarehouseError(PipelineError):
 
 class Unsuitable(PipelineError):
     """A model does not suit a product. The run goes on without it."""
+
+
+def describe(error: BaseException) -> str:
+    """Any failure as one message for the user."""
+    if isinstance(error, PipelineError):
+        return str(error)
+    if getattr(error, "errno", None) == errno.ENOSPC or "disk is full" in str(error):
+        return "The disk is full. Free some space and run again; no table was harmed."
+    if isinstance(error, OSError):
+        return f"{error}. Check that the project folder exists and can be written."
+    return (
+        f"Unexpected {type(error).__name__}: {error}. This is a fault in pv-pipeline; "
+        "set PV_PIPELINE_DEBUG=1 to see where."
+    )

@@ -101,8 +101,12 @@ def validate(schema: type[Settings], data: Any, origin: object, prefix: str = ""
         raise SiteError("\n".join(problems)) from None
 
 
+def is_valid_id(site_id: str) -> bool:
+    return not _UNSAFE_ID.search(site_id) and len(site_id) <= 80
+
+
 def check_site_id(site_id: str) -> None:
-    if _UNSAFE_ID.search(site_id) or len(site_id.encode()) > 80:
+    if not is_valid_id(site_id):
         raise SiteError(
             f"{site_id!r} cannot be a site's id. Use up to 80 characters, without "
             "| , [ ] / \\ or ..., and put the full name under `name`."

@@ -35,10 +35,3 @@ def merge_channels(channels: list[Channel]) -> list[Channel]:
         if channel.values.notna().any():
             groups.setdefault((channel.variable, channel.modelled), []).append(channel)
     return [_merge(group) for group in groups.values()]
-
-
-def split_by_use(channels: list[Channel]) -> tuple[list[Channel], list[Channel]]:
-    """The channels to clean and forecast, and the modelled ones that measurements displace."""
-    measured = {channel.variable for channel in channels if not channel.modelled}
-    displaced = [c for c in channels if c.modelled and c.variable in measured]
-    return [c for c in channels if not (c.modelled and c.variable in measured)], displaced

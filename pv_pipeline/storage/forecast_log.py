@@ -1,0 +1,74 @@
+"""The `forecasts` table: a part a month, no issue twice, and nothing ever lost."""
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.features.climate import QUANTILE_NAMES
+from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.tables import merge_rows, part_files, read_table, stacked, write_part
+
+_ISSUE = ["product", "target", "issue_time"]
+
+
+def by_month(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Part name → the rows issued in that month."""
+    if rows.empty:
+        return {}
+    times = rows["issue_time"].dt
+    return {
+        f"{year}-{month:02d}": some
+        for (year, month), some in rows.groupby([times.year, times.month])
+    }
+
+
+def _same(old: pd.DataFrame, new: pd.DataFrame) -> bool:
+    values = ["mean", *QUANTILE_NAMES]
+    return (
+        len(old) == len(new)
+        and all(old[name].iloc[0] == new[name].iloc[0] for name in ("basis", "model_version"))
+        and np.allclose(old[values], new[values], atol=2e-4)
+    )
+
+
+def log_forecasts(project: Project, site: str, rows: pd.DataFrame) -> int:
+    """Add forecasts. One that differs from an earlier one of the same issue time moves that to
+    `superseded_forecasts`. Returns how many replays gave way to a forecast issued live."""
+    refused = 0
+    for month, fresh in by_month(rows).items():
+        stored = read_table(project, "forecasts", site, [month])
+        again = stored[stored["issue_time"].isin(fresh["issue_time"])]
+        earlier = dict(iter(again.groupby(_ISSUE)))
+        added, replaced = [], []
+        for issue, new in fresh.groupby(_ISSUE, observed=True):
+            old = earlier.get(issue, stored.iloc[:0])
+            if len(old) and new["replay"].iloc[0] and not old["replay"].iloc[0]:
+                refused += 1
+            elif not _same(old, new):
+                added.append(new)
+                replaced.append(old)
+        if added:
+            superseded = stacked(replaced)
+            merge_rows(project, "superseded_forecasts", site, superseded, month)
+            kept = stored.drop(index=np.concatenate([old.index for old in replaced]))
+            merged = stacked([kept, *added]).astype({"product": str, "target": str})
+            write_part(
+                project, "forecasts", site, merged.sort_values([*_ISSUE, "valid_time"]), month
+            )
+    return refused
+
+
+def read_issued(
+    project: Project, table: str, owner: str, first: pd.Timestamp, last: pd.Timestamp
+) -> pd.DataFrame:
+    """Rows of a monthly table issued from `first` to `last`."""
+    months = [path.stem for path in part_files(project, table, owner)]
+    parts = [month for month in months if f"{first:%Y-%m}" <= month <= f"{last:%Y-%m}"]
+    filters = [("issue_time", ">=", first), ("issue_time", "<=", last)]
+    return read_table(project, table, owner, parts, filters=filters)
+
+
+def read_newest(project: Project, table: str, owner: str, series: list[str]) -> pd.DataFrame:
+    """The newest issue of each series, from a monthly table's last two parts."""
+    parts = [path.stem for path in part_files(project, table, owner)][-2:]
+    rows = read_table(project, table, owner, parts)
+    return rows[rows["issue_time"] == rows.groupby(series)["issue_time"].transform("max")]

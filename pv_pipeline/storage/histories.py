@@ -1,0 +1,118 @@
+"""Between the long tables and the domain's channels, records and histories."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from pv_pipeline.features.history import History, Record
+from pv_pipeline.sites.site import Site
+from pv_pipeline.sources.readings import Channel, WeatherChannel
+from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.tables import part_files, read_table, repeated
+
+_TIMING = ["step_seconds", "sun_lag_seconds"]
+_RECORD = ["value", "measured", "known_value", "untrusted_from"]
+
+
+def long_rows(frame: pd.DataFrame, channel: Channel | WeatherChannel) -> pd.DataFrame:
+    """`frame` with the columns that say which channel its rows belong to."""
+    rows = frame.assign(
+        variable=repeated(channel.variable, len(frame)),
+        step_seconds=int(channel.step.total_seconds()),
+        sun_lag_seconds=int(channel.sun_lag.total_seconds()),
+    )
+    if isinstance(channel, Channel):
+        return rows.assign(modelled=channel.modelled)
+    return rows.assign(hindsight=channel.hindsight)
+
+
+def _read(
+    project: Project,
+    table: str,
+    site: str,
+    columns: list[str],
+    since: pd.Timestamp | None,
+    filters: Sequence[Any] = (),
+) -> pd.DataFrame:
+    """Parts end in their year, so older ones are not even opened."""
+    parts = [path.stem for path in part_files(project, table, site)]
+    if since is not None:
+        parts = [part for part in parts if int(part[-4:]) >= since.year]
+        filters = [*filters, ("time", ">=", since)]
+    columns = ["time", "variable", *_TIMING, *columns]
+    return read_table(project, table, site, parts, columns, list(filters), ["variable"])
+
+
+def _timing(rows: pd.DataFrame) -> tuple[pd.Timedelta, pd.Timedelta]:
+    step, lag = (pd.Timedelta(seconds=int(rows[name].iloc[-1])) for name in _TIMING)
+    return step, lag
+
+
+def _by_time(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    return rows.set_index("time")[columns].sort_index()
+
+
+def load_channels(
+    project: Project, site: str, since: pd.Timestamp | None = None, filters: Sequence[Any] = ()
+) -> list[Channel]:
+    rows = _read(project, "readings", site, ["value", "modelled"], since, filters)
+    return [
+        Channel(str(variable), _by_time(some, ["value"])["value"], *_timing(some), bool(modelled))
+        for (variable, modelled), some in rows.groupby(["variable", "modelled"], observed=True)
+    ]
+
+
+def load_records(
+    project: Project,
+    site: str,
+    since: pd.Timestamp | None = None,
+    variables: Iterable[str] | None = None,
+) -> dict[str, Record]:
+    filters = [] if variables is None else [("variable", "in", list(variables))]
+    rows = _read(project, "observations", site, [*_RECORD, "modelled"], since, filters)
+    return {
+        str(variable): Record(
+            _by_time(some, _RECORD), *_timing(some), bool(some["modelled"].iloc[-1])
+        )
+        for variable, some in rows.groupby("variable", observed=True)
+    }
+
+
+def load_weather(project: Project, site: str, since: pd.Timestamp | None) -> list[WeatherChannel]:
+    """The users' own files first, the last of them foremost; then Open-Meteo."""
+    columns = ["known_at", "value", "hindsight", "source"]
+    rows = _read(project, "weather_forecasts", site, columns, since)
+    groups = list(rows.groupby(["source", "variable"], observed=True))
+    return [
+        WeatherChannel(
+            str(variable),
+            some[["known_at", "time", "value"]],
+            *_timing(some),
+            bool(some["hindsight"].any()),
+        )
+        for (_, variable), some in reversed(groups)
+    ]
+
+
+def _modelled_record(channel: Channel) -> Record:
+    values = channel.values
+    never = pd.Series(pd.NaT, values.index, "datetime64[us, UTC]")
+    frame = pd.DataFrame(dict(zip(_RECORD, [values, values.notna(), values, never], strict=True)))
+    return Record(frame, channel.step, channel.sun_lag, modelled=True)
+
+
+def load_history(
+    project: Project, site: Site, neighbours: Sequence[Site] = (), since: pd.Timestamp | None = None
+) -> History:
+    targets = {target for product in site.forecasts.values() for target in product.targets}
+    long_term = []
+    if since is None and any(source.kind == "pvgis" for source in site.sources):
+        long_term = load_channels(project, site.id, filters=[("modelled", "==", True)])
+    return History(
+        site,
+        load_records(project, site.id, since),
+        load_weather(project, site.id, since),
+        {n.id: History(n, load_records(project, n.id, since, targets)) for n in neighbours},
+        {channel.variable: _modelled_record(channel) for channel in long_term},
+    )

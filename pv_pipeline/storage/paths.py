@@ -1,0 +1,38 @@
+"""Where things lie in the warehouse. Users' names are encoded, so they stay names."""
+
+import hashlib
+import re
+from pathlib import Path
+
+from pv_pipeline.storage.project import Project
+
+_PLAIN = re.compile(r"[a-z0-9][a-z0-9_-]{0,59}")
+
+
+def safe_name(name: str) -> str:
+    """A file name that no other name shares, on file systems that ignore case too."""
+    if _PLAIN.fullmatch(name):
+        return name
+    readable = re.sub(r"[^a-z0-9_-]+", "_", name.lower()).strip("_-")[:40]
+    return f"{readable or 'x'}~{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+
+
+def table_folder(project: Project, table: str, owner: str) -> Path:
+    return project.warehouse / "tables" / table / safe_name(owner)
+
+
+def models_folder(project: Project, site: str) -> Path:
+    return project.warehouse / "models" / safe_name(site)
+
+
+def cache_folder(project: Project, kind: str, site: str) -> Path:
+    return project.warehouse / "cache" / kind / safe_name(site)
+
+
+def state_file(project: Project, owner: str, name: str) -> Path:
+    return project.warehouse / "state" / safe_name(owner) / f"{name}.json"
+
+
+def latest_file(project: Project, kind: str, owner: str, suffix: str) -> Path:
+    """`kind` is `sites` or `grids`."""
+    return project.warehouse / "latest" / kind / f"{safe_name(owner)}.{suffix}"

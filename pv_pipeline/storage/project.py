@@ -1,0 +1,105 @@
+"""A project folder: site files, settings and the warehouse."""
+
+import json
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from pv_pipeline.atomic import write_atomically
+from pv_pipeline.errors import SiteError, WarehouseError
+from pv_pipeline.models.registry import check_model_name, resolve_settings
+from pv_pipeline.sites.fields import nearest
+from pv_pipeline.sites.loading import load_site, read_mapping, validate
+from pv_pipeline.sites.settings import ProjectSettings
+from pv_pipeline.sites.site import Site
+
+FORMAT_VERSION = 1
+MAX_NEIGHBOURS = 8
+
+
+@lru_cache(maxsize=20_000)
+def _load(path: Path, *_stat: int) -> Site:
+    site = load_site(path)
+    for name, given in (site.models or {}).items():
+        check_model_name(name, f"{path}: models")
+        if given:
+            resolve_settings(name, given, path)
+    return site
+
+
+def _read_site(path: Path) -> Site:
+    stat = path.stat()
+    return _load(path, stat.st_mtime_ns, stat.st_size)
+
+
+@dataclass(frozen=True)
+class Project:
+    root: Path
+
+    @property
+    def warehouse(self) -> Path:
+        return self.root / "warehouse"
+
+    def open(self) -> "Project":
+        """Create what is missing, and refuse a warehouse from a later release."""
+        stamp = self.warehouse / "format.json"
+        if not stamp.exists():
+            (self.root / "sites").mkdir(parents=True, exist_ok=True)
+            write_atomically(stamp, json.dumps({"format": FORMAT_VERSION}))
+        try:
+            found = int(json.loads(stamp.read_bytes())["format"])
+        except (ValueError, KeyError, TypeError):
+            raise WarehouseError(f"{stamp} is damaged. Restore it from a backup.") from None
+        if found > FORMAT_VERSION:
+            raise WarehouseError(
+                f"{self.warehouse} has format {found}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade pv-pipeline."
+            )
+        return self
+
+    def settings(self) -> ProjectSettings:
+        path = self.root / "settings.yaml"
+        return validate(ProjectSettings, read_mapping(path) if path.exists() else {}, path)
+
+    def site_files(self) -> dict[str, Path]:
+        paths = [path for end in ("yml", "yaml") for path in self.root.glob(f"sites/*.{end}")]
+        return {
+            path.stem: path
+            for path in sorted(paths, key=lambda path: path.stem)
+            if path.is_file() and not path.name.startswith(".")
+        }
+
+    def site(self, site_id: str) -> Site:
+        path = self.root / "sites" / f"{site_id}.yaml"
+        if path.stem == site_id and path.is_file():
+            return _read_site(path)
+        files = self.site_files()
+        if site_id not in files:
+            raise SiteError(f"{path.parent} has no site '{site_id}'. {nearest(site_id, files)}")
+        return _read_site(files[site_id])
+
+    def sites(self) -> tuple[dict[str, Site], dict[str, str]]:
+        """The valid sites, and the error of each broken one."""
+        valid, broken = {}, {}
+        for site_id, path in self.site_files().items():
+            try:
+                valid[site_id] = _read_site(path)
+            except (SiteError, OSError) as error:
+                broken[site_id] = str(error)
+        return valid, broken
+
+
+def neighbours_of(site: Site, sites: dict[str, Site]) -> list[Site]:
+    """The sites that the file names, or else the nearest on the same grid."""
+    if site.neighbours is not None:
+        return [sites[name] for name in site.neighbours if name in sites and name != site.id]
+
+    def distance(other: Site) -> float:
+        east = (other.longitude - site.longitude + 180) % 360 - 180
+        return math.hypot(
+            other.latitude - site.latitude, east * math.cos(math.radians(site.latitude))
+        )
+
+    others = [s for s in sites.values() if site.grid and s.grid == site.grid and s.id != site.id]
+    return sorted(others, key=distance)[:MAX_NEIGHBOURS]

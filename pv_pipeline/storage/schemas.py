@@ -1,0 +1,329 @@
+"""One schema a table. It yields the Parquet types, the checks and the data dictionary."""
+
+from typing import Literal, NamedTuple
+
+Kind = Literal["text", "time", "number", "integer", "boolean"]
+Columns = dict[str, tuple[Kind, str]]
+
+
+class Schema(NamedTuple):
+    """No two rows share their `key`. The first column names the site or grid that owns the row."""
+
+    description: str
+    columns: Columns
+    key: str = ""
+
+
+_SITE: Columns = {"site": ("text", "The site's id")}
+_TASK: Columns = _SITE | {
+    "product": ("text", "The product's name in the site file"),
+    "target": ("text", "The variable forecast"),
+}
+_MODEL: Columns = _TASK | {"model": ("text", "The model's name, or `champion`")}
+_VARIABLE: Columns = {
+    "time": ("time", "End of the interval"),
+    "variable": ("text", "Name from the glossary"),
+}
+_TIMING: Columns = {
+    "step_seconds": ("integer", "Length of the interval"),
+    "sun_lag_seconds": ("integer", "How long before `time` the value is centred"),
+}
+_MODELLED: Columns = {"modelled": ("boolean", "From PVGIS, not from a meter")}
+_HINDSIGHT: Columns = {"hindsight": ("boolean", "Measured weather stood in for a forecast")}
+_WHEN: Columns = {
+    "issue_time": ("time", "Only what was known by then was used"),
+    "valid_time": ("time", "End of the interval forecast"),
+    "lead_minutes": ("integer", "`valid_time` less `issue_time`"),
+}
+_DISTRIBUTION: Columns = {"mean": ("number", "Expected value, in kW or W/m²")} | {
+    f"q{level:02d}": ("number", f"{level} % quantile") for level in (5, 10, 25, 50, 75, 90, 95)
+}
+_OBSERVED: Columns = {
+    "observed": ("number", "The measurement; null if missing, rejected or filled")
+}
+_VERSION: Columns = {"model_version": ("text", "Key of `model_versions`")}
+_BASIS: Columns = {"basis": ("text", "`champion`, or the fallback and its cause")}
+_DATA_VERSION: Columns = {"data_version": ("text", "Key of `training_data`")}
+_ORIGIN: Columns = {
+    "location": ("text", "The file or request"),
+    "sha256": ("text", "Digest of its content"),
+    "arrived_at": ("time", "When it was written or fetched"),
+}
+_LEAD: Columns = {"lead_minutes": ("integer", "Null for all leads together")}
+_ERRORS: Columns = {
+    "rmse": ("number", "Root mean squared error of the mean"),
+    "mae": ("number", "Mean absolute error of the median"),
+    "mbe": ("number", "Mean of forecast less measurement"),
+}
+_COUNT: Columns = {"count": ("integer", "Pairs of forecast and measurement")}
+_FORECAST: Columns = (
+    _MODEL
+    | _WHEN
+    | _DISTRIBUTION
+    | _VERSION
+    | _BASIS
+    | {
+        "issued_at": ("time", "When it was really made"),
+        "replay": ("boolean", "Made afterwards, as of its issue time"),
+        "latest_reading": ("time", "The newest reading of the target that it had"),
+        "weather_known_at": ("time", "When its newest weather forecast became known"),
+    }
+)
+_GRID: Columns = (
+    {
+        "grid": ("text", "The grid's name"),
+        "product": ("text", "The product that its sites share"),
+        "quantity": ("text", "`pv_power`, `load` or `net_load`"),
+    }
+    | _WHEN
+    | _DISTRIBUTION
+    | {
+        "reserve_up": ("number", "kW to hold ready in case more generation is needed"),
+        "reserve_down": ("number", "kW to be able to shed in case less is needed"),
+        "reserve_coverage": ("number", "Share of outcomes that both reserves cover, %"),
+    }
+)
+
+SCHEMAS: dict[str, Schema] = {
+    "sites": Schema(
+        "Each site file, as last accepted.",
+        _SITE
+        | {
+            "name": ("text", "Name for people"),
+            "latitude": ("number", "Degrees north"),
+            "longitude": ("number", "Degrees east"),
+            "timezone": ("text", "The site's clock"),
+            "grid": ("text", "The grid that it belongs to"),
+            "capacity_kw": ("number", "PV capacity"),
+        },
+        "site",
+    ),
+    "sources": Schema(
+        "The files and requests that the site's data came from.",
+        _SITE | {"kind": ("text", "`file`, `pvgis` or `open_meteo`")} | _ORIGIN,
+        "site location sha256",
+    ),
+    "readings": Schema(
+        "Readings in stored units and UTC, before cleaning.",
+        _SITE | _VARIABLE | {"value": ("number", "As read")} | _TIMING | _MODELLED,
+        "site variable modelled time",
+    ),
+    "observations": Schema(
+        "Cleaned readings on a regular grid, each with its raw value and a flag.",
+        _SITE
+        | _VARIABLE
+        | {
+            "value": ("number", "Best value in hindsight; null if missing and not filled"),
+            "raw_value": ("number", "As read"),
+            "flag": ("text", "`ok`, or what was wrong and how it was mended"),
+            "measured": ("boolean", "`value` is a measurement and may be scored"),
+            "known_value": ("number", "The value as judged on arrival: what models see"),
+            "untrusted_from": ("time", "When it was found unfit to teach a model"),
+        }
+        | _TIMING
+        | _MODELLED,
+        "site variable time",
+    ),
+    "weather_forecasts": Schema(
+        "Every weather forecast, with the time that it became known.",
+        _SITE
+        | {"known_at": ("time", "When the value became known")}
+        | _VARIABLE
+        | {"value": ("number", "In the variable's stored unit")}
+        | _TIMING
+        | _HINDSIGHT
+        | {"source": ("integer", "Position in the site's `sources`; -1 for Open-Meteo")},
+        "site source variable time known_at",
+    ),
+    "training_data": Schema(
+        "Each set of training data: its periods and what was learned of the plant.",
+        _TASK
+        | _DATA_VERSION
+        | {
+            "first_reading": ("time", "Start of the training period"),
+            "validation_from": ("time", "Start of the validation period"),
+            "test_from": ("time", "Start of the test period"),
+            "test_until": ("time", "Its end; null if it runs to the latest reading"),
+            "trained_until": ("time", "The operating version's cut-off"),
+            "tilt": ("number", "The array's tilt, given or learned"),
+            "azimuth": ("number", "The array's azimuth, given or learned"),
+            "tracking": ("text", "The array's tracking, given or learned"),
+            "recorded_at": ("time", "When it was put together"),
+        }
+        | _MODELLED
+        | _HINDSIGHT,
+        "site data_version",
+    ),
+    "training_sources": Schema(
+        "The files and requests behind each set of training data.",
+        _SITE | _DATA_VERSION | {"source_site": ("text", "The site, or a neighbour")} | _ORIGIN,
+        "site data_version source_site location sha256",
+    ),
+    "input_selection": Schema(
+        "Which inputs the models get, and why.",
+        _TASK
+        | {
+            "input": ("text", "A variable, a neighbour, a weather forecast or a lag"),
+            "kind": ("text", "Which of those it is"),
+            "selected": ("boolean", "Whether the models get it"),
+            "reason": ("text", "Why"),
+            "missing_share": ("number", "Share of it that is missing"),
+            "variance": ("number", "Its variance once normalised"),
+            "correlation": ("number", "Pearson's r with the target"),
+            "index_correlation": ("number", "The same, on the clear-sky index"),
+            "adf_p": ("number", "p-value of the augmented Dickey-Fuller test"),
+            "granger_p": ("number", "p-value of Granger's test"),
+            "gain": ("number", "How much it lowers a linear model's error"),
+        },
+    ),
+    "tuning_trials": Schema(
+        "The history of each search for settings.",
+        _MODEL
+        | {
+            "trial": ("integer", "Its number"),
+            "state": ("text", "How it ended"),
+            "value": ("number", "Validation RMSE"),
+            "best_so_far": ("number", "The lowest up to this trial"),
+            "seconds": ("number", "How long it took"),
+            "settings": ("text", "What it tried, as JSON"),
+        },
+    ),
+    "training_curves": Schema(
+        "Loss by epoch, of each model's evaluated version.",
+        _MODEL
+        | {
+            "epoch": ("integer", "Pass over the data"),
+            "training_loss": ("number", "On the data that it learns from"),
+            "held_out_loss": ("number", "On training days held out to stop early"),
+        },
+    ),
+    "model_versions": Schema(
+        "Every model and champion ever trained. Rows outlive the models' files.",
+        _MODEL
+        | _VERSION
+        | _DATA_VERSION
+        | {
+            "role": ("text", "`evaluated`, `operating`, or `trial` (fitted to judge a promotion)"),
+            "trained_until": ("time", "It saw nothing later"),
+            "trained_at": ("time", "When it was made"),
+            "seconds": ("number", "How long the fit took"),
+            "settings": ("text", "Its settings and seed, as JSON"),
+            "libraries": ("text", "Versions of the code and libraries, as JSON"),
+        },
+        "site model_version",
+    ),
+    "champion_weights": Schema(
+        "What each champion blends.",
+        _TASK
+        | _VERSION
+        | {
+            "rung": ("text", "The inputs at hand"),
+            "member": ("text", "The model blended"),
+            "member_version": ("text", "Its key in `model_versions`"),
+            "lead_minutes": ("integer", "The lead"),
+            "mean_weight": ("number", "Its weight in the mean"),
+            "quantile_weight": ("number", "Its weight in the quantiles"),
+        },
+        "site model_version rung member lead_minutes",
+    ),
+    "promotions": Schema(
+        "Each decision on which champion issues the forecasts.",
+        _TASK
+        | _VERSION
+        | {
+            "decided_at": ("time", "When"),
+            "decision": ("text", "`promoted`, `rejected` or `rolled_back`"),
+            "challenger_rmse": ("number", "On recent data that neither trained on"),
+            "incumbent_rmse": ("number", "On the same data"),
+        },
+        "site product target model_version decision decided_at",
+    ),
+    "backtests": Schema(
+        "Forecasts of the test period, at every issue time and lead, beside what was measured.",
+        _MODEL
+        | _WHEN
+        | _DISTRIBUTION
+        | _OBSERVED
+        | _VERSION
+        | _BASIS
+        | {"daylight": ("boolean", "The sun was above the horizon")},
+        "site product target model issue_time valid_time",
+    ),
+    "scores": Schema(
+        "Metrics of the backtests.",
+        _MODEL
+        | _LEAD
+        | {
+            "scope": ("text", "`all` or `daylight`"),
+            "metric": ("text", "Its name"),
+            "value": ("number", "Its value"),
+            "reference": ("text", "What `skill` is measured against"),
+        }
+        | _COUNT
+        | _MODELLED
+        | _HINDSIGHT,
+        "site product target model lead_minutes scope metric",
+    ),
+    "comparisons": Schema(
+        "Statistical tests between the models' backtests.",
+        _MODEL
+        | {"test": ("text", "Its name"), "other": ("text", "The model compared with")}
+        | _LEAD
+        | {
+            "statistic": ("number", "The test's statistic"),
+            "p_value": ("number", "Its p-value"),
+            "verdict": ("text", "What it shows"),
+        },
+    ),
+    "error_breakdown": Schema(
+        "Backtest errors by month, weekday and hour of the site's clock.",
+        _MODEL
+        | {
+            "dimension": ("text", "`month`, `weekday` or `hour`"),
+            "bucket": ("integer", "Which one; Monday is 0"),
+        }
+        | _ERRORS
+        | {"mape": ("number", "Mean absolute percentage error")}
+        | _COUNT,
+    ),
+    "forecasts": Schema(
+        "Every forecast issued.", _FORECAST, "site product target issue_time valid_time"
+    ),
+    "superseded_forecasts": Schema(
+        "Forecasts that a different one for the same issue time has replaced.",
+        _FORECAST,
+        "site product target issue_time valid_time issued_at",
+    ),
+    "live_scores": Schema(
+        "Errors of the issued forecasts, by day of issue, as measurements arrive.",
+        _TASK
+        | {"day": ("time", "Start of the day of issue, on the site's clock")}
+        | _ERRORS
+        | {
+            "coverage_80": ("number", "Share inside q10–q90, %; by day for the sun"),
+            "champion_share": ("number", "Share issued with no fallback, %"),
+        }
+        | _COUNT,
+        "site product target day",
+    ),
+    "net_load": Schema(
+        "Each grid's total PV, load and net load, with the reserve.",
+        _GRID | {"basis": ("text", "`champion`, or the sites on a fallback or left out")},
+        "grid product quantity issue_time valid_time",
+    ),
+    "net_load_backtests": Schema(
+        "The same, over the test period that the grid's sites share.",
+        _GRID | _OBSERVED,
+        "grid product quantity issue_time valid_time",
+    ),
+    "notices": Schema(
+        "What each step had to say when it last ran.",
+        _SITE
+        | {
+            "stage": ("text", "The step"),
+            "level": ("text", "`note`, `warning` or `error`"),
+            "message": ("text", "The cause and the cure"),
+            "noticed_at": ("time", "When"),
+        },
+    ),
+}

@@ -1,0 +1,122 @@
+"""Reading and writing Parquet. A table is a folder for each owner, holding a few parts."""
+
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pv_pipeline.atomic import replacing
+from pv_pipeline.errors import WarehouseError
+from pv_pipeline.storage.paths import safe_name, table_folder
+from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.schemas import SCHEMAS
+
+_TYPES = {
+    "text": pa.string(),
+    "time": pa.timestamp("us", "UTC"),
+    "number": pa.float64(),
+    "integer": pa.int64(),
+    "boolean": pa.bool_(),
+}
+
+
+@cache
+def arrow_schema(table: str) -> pa.Schema:
+    return pa.schema([(name, _TYPES[kind]) for name, (kind, _) in SCHEMAS[table].columns.items()])
+
+
+def _to_arrow(table: str, owner: str, frame: pd.DataFrame) -> pa.Table:
+    """NaN becomes null. The first column is the owner's name."""
+    schema = arrow_schema(table)
+    if frame.empty:
+        return schema.empty_table()
+    columns = [pa.repeat(owner, len(frame))]
+    for field in list(schema)[1:]:
+        column = pa.array(frame[field.name], from_pandas=True)
+        empty = column.null_count == len(column)
+        columns.append(
+            pa.nulls(len(column), field.type) if empty else column.cast(field.type, safe=False)
+        )
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def part_file(project: Project, table: str, owner: str, part: str = "all") -> Path:
+    return table_folder(project, table, owner) / f"{safe_name(part)}.parquet"
+
+
+def part_files(project: Project, table: str, owner: str) -> list[Path]:
+    return sorted(table_folder(project, table, owner).glob("*.parquet"))
+
+
+def write_part(
+    project: Project, table: str, owner: str, frame: pd.DataFrame, part: str = "all"
+) -> None:
+    with replacing(part_file(project, table, owner, part)) as aside:
+        pq.write_table(
+            _to_arrow(table, owner, frame), aside, compression="zstd", row_group_size=131_072
+        )
+
+
+def keep_parts(project: Project, table: str, owner: str, parts: Iterable[str]) -> None:
+    """Delete the owner's other parts."""
+    kept = {part_file(project, table, owner, part) for part in parts}
+    for path in set(part_files(project, table, owner)) - kept:
+        path.unlink(missing_ok=True)
+
+
+def _read(path: Path, columns: list[str] | None, filters: list[Any] | None) -> pa.Table:
+    try:
+        # Through one open file, which stays whole if a writer replaces the path meanwhile.
+        with pa.OSFile(str(path)) as file:
+            return pq.read_table(file, columns=columns, filters=filters or None)
+    except pa.ArrowInvalid:
+        raise WarehouseError(
+            f"{path} is damaged. Restore it from a backup, or delete it and run again."
+        ) from None
+
+
+def read_table(
+    project: Project,
+    table: str,
+    owner: str,
+    parts: Iterable[str] | None = None,
+    columns: list[str] | None = None,
+    filters: list[Any] | None = None,
+    categories: list[str] | None = None,
+) -> pd.DataFrame:
+    """An owner's rows, from all parts or the named ones. `filters` are pyarrow's."""
+    paths = part_files(project, table, owner)
+    if parts is not None:
+        paths = sorted(set(paths) & {part_file(project, table, owner, part) for part in parts})
+    empty = arrow_schema(table).empty_table()
+    found = [_read(path, columns, filters) for path in paths]
+    return pa.concat_tables(found or [empty.select(columns or empty.column_names)]).to_pandas(
+        categories=categories
+    )
+
+
+def merge_rows(
+    project: Project, table: str, owner: str, frame: pd.DataFrame, part: str = "all"
+) -> None:
+    """Add rows to a part. One with the same key as an older one takes its place."""
+    if frame.empty:
+        return
+    key = SCHEMAS[table].key.split()
+    new = _to_arrow(table, owner, frame).to_pandas()
+    rows = pd.concat([read_table(project, table, owner, [part]), new])
+    write_part(project, table, owner, rows.drop_duplicates(key, keep="last").sort_values(key), part)
+
+
+def repeated(value: str, count: int) -> pd.Categorical:
+    """A text column of one value, without a string for each row."""
+    return pd.Categorical.from_codes(np.zeros(count, np.int8), [value])
+
+
+def stacked(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    some = [frame for frame in frames if len(frame)]
+    return pd.concat(some, ignore_index=True) if some else pd.DataFrame()
