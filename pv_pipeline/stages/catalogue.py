@@ -1,0 +1,220 @@
+"""Every step of a site's pipeline, and what it depends on. Light enough for a sensor."""
+
+from datetime import datetime, timedelta
+from typing import Any
+
+from pv_pipeline.errors import FileError
+from pv_pipeline.models.registry import DEFAULT_MODELS, MODELS
+from pv_pipeline.sites.file_source import FileSource
+from pv_pipeline.sites.site import Site, Source
+from pv_pipeline.stages.stage import Context, Outcome, Stage, digest, is_current, last_outcome
+
+# A young site is retrained whenever its history has grown by this share.
+_GROWTH = 0.25
+_DRIFT_PAUSE = timedelta(days=7)
+
+
+def config(site: Site, *keys: str, without: tuple[str, ...] = ()) -> dict[str, Any]:
+    return site.model_dump(
+        mode="json", by_alias=True, include=set(keys) or None, exclude=set(without)
+    )
+
+
+def is_weather(source: Source) -> bool:
+    return source.kind == "open_meteo" or getattr(source, "role", "") == "weather_forecast"
+
+
+def outcome_of(context: Context, site: Site, stage: Stage) -> Outcome:
+    return last_outcome(context.project, site.id, stage.name)
+
+
+def _versions(context: Context, sites: list[Site], *stages: Stage) -> list[object]:
+    return [(site.id, outcome_of(context, site, s).version) for site in sites for s in stages]
+
+
+def source_files(context: Context, site: Site, weather: bool) -> list[object]:
+    """The sources' settings, and the size and date of each file that they name."""
+    from pv_pipeline.sources.files.finding import matching_files
+
+    root, found = context.project.root, []
+    for source in (source for source in site.sources if is_weather(source) == weather):
+        paths = []
+        if isinstance(source, FileSource):
+            try:
+                paths = matching_files(source, root)
+            except FileError:
+                paths = []
+        elif saved := getattr(source, "path", None):
+            paths = [root / saved]
+        stats = [(path.name, path.stat()) for path in paths if path.exists()]
+        found.append([source.model_dump(), [(n, s.st_size, s.st_mtime_ns) for n, s in stats]])
+    return [config(site, "latitude", "longitude", "altitude", "timezone", "pv"), *found]
+
+
+def _reading_inputs(context: Context, site: Site) -> object:
+    targets = sorted({target for product in site.forecasts.values() for target in product.targets})
+    return [source_files(context, site, weather=False), targets]
+
+
+def _weather_inputs(context: Context, site: Site) -> object:
+    online = any(source.kind == "open_meteo" for source in site.sources)
+    return None if online else source_files(context, site, weather=True)
+
+
+def cleaning_settings(site: Site) -> object:
+    return config(site, without=("name", "models", "split", "forecasts"))
+
+
+def _observation_inputs(context: Context, site: Site) -> object:
+    return [
+        cleaning_settings(site),
+        _versions(context, [site, *context.neighbours(site)], READINGS),
+    ]
+
+
+def plan_settings(site: Site) -> str:
+    return digest(config(site, without=("name", "models")))
+
+
+def retraining_due(context: Context, site: Site) -> dict[str, str]:
+    """Task → why its training cut-off should move."""
+    latest = outcome_of(context, site, OBSERVATIONS).data.get("latest", {})
+    drifted = outcome_of(context, site, LIVE_SCORES).data.get("drifted", [])
+    due = {}
+    for key, span in outcome_of(context, site, PLAN).data.get("spans", {}).items():
+        if span["target"] not in latest:
+            continue
+        if span["last"] is None:
+            due[key] = "the first readings have come"
+            continue
+        first, last = (datetime.fromisoformat(span[end]) for end in ("first", "last"))
+        new = min(datetime.fromisoformat(latest[span["target"]]), context.started) - last
+        if new >= context.project.settings().retrain_after:
+            due[key] = f"{new.days} days of readings are new"
+        elif new >= max(_GROWTH * (last - first), timedelta(days=1)):
+            due[key] = "the history has grown by a quarter"
+        elif key in drifted and new >= _DRIFT_PAUSE:
+            due[key] = "the forecasts have drifted"
+    return due
+
+
+def _plan_inputs(context: Context, site: Site) -> object:
+    return [
+        plan_settings(site),
+        _versions(context, [site], WEATHER),
+        _versions(context, [site, *context.neighbours(site)], OBSERVATIONS),
+        outcome_of(context, site, LIVE_SCORES).data.get("drifted", []),
+        context.project.settings().retrain_after,
+    ]
+
+
+def wanted_models(site: Site) -> list[str]:
+    return list(site.models or DEFAULT_MODELS)
+
+
+def reuses_tuning(site: Site) -> bool:
+    return any((given.get("tune") or {}).get("reuse") for given in (site.models or {}).values())
+
+
+def forecast_recipe(context: Context, site: Site) -> str:
+    """When this changes, the latest forecast should be made again."""
+    return digest([plan_settings(site), _versions(context, [site], CHAMPION)])
+
+
+def training(model: str) -> Stage:
+    def inputs(context: Context, site: Site) -> object:
+        given = (site.models or {}).get(model, {})
+        donor = (given.get("tune") or {}).get("reuse")
+        tuned = last_outcome(context.project, donor, f"train_{model}").data if donor else {}
+        return [_versions(context, [site], PLAN), given, tuned.get("tuned")]
+
+    code = ("features", "models", "physics")
+    return Stage(f"train_{model}", "training:train", inputs, code, arguments=(model,))
+
+
+def trained_models(context: Context, site: Site) -> dict[str, Outcome]:
+    """The up-to-date models: those of the site file, and others asked for by name."""
+    outcomes = {name: outcome_of(context, site, training(name)) for name in MODELS}
+    return {
+        name: outcome
+        for name, outcome in outcomes.items()
+        if (name in wanted_models(site) or outcome.data.get("extra"))
+        and is_current(training(name), context, site)
+    }
+
+
+def _champion_inputs(context: Context, site: Site) -> object:
+    models = {name: outcome.version for name, outcome in trained_models(context, site).items()}
+    return [_versions(context, [site], PLAN), models]
+
+
+def _backtest_inputs(context: Context, site: Site) -> object:
+    return [
+        _versions(context, [site], CHAMPION, WEATHER),
+        _versions(context, [site, *context.neighbours(site)], OBSERVATIONS),
+    ]
+
+
+SITE_FILE = Stage(
+    "site_file", "ingestion:accept_site", lambda _, site: config(site), ("sites",), ("sites",)
+)
+READINGS = Stage(
+    "readings", "ingestion:read_sources", _reading_inputs, ("sources", "physics"), ("readings",)
+)
+WEATHER = Stage(
+    "weather_forecasts", "weather:gather", _weather_inputs, ("sources",), ("weather_forecasts",)
+)
+OBSERVATIONS = Stage(
+    "observations",
+    "observations:clean_readings",
+    _observation_inputs,
+    ("cleaning", "physics"),
+    ("observations",),
+    for_neighbours=(READINGS,),
+)
+PLAN = Stage(
+    "training_data",
+    "planning:plan_training",
+    _plan_inputs,
+    ("features", "physics", "evaluation/periods.py"),
+    ("training_data", "training_sources"),
+    for_neighbours=(READINGS, OBSERVATIONS),
+)
+INPUT_SELECTION = Stage(
+    "input_selection",
+    "planning:tabulate_inputs",
+    lambda context, site: _versions(context, [site], PLAN),
+    (),
+    ("input_selection",),
+)
+CHAMPION = Stage(
+    "champion",
+    "choosing:choose_champions",
+    _champion_inputs,
+    ("evaluation/blending.py", "evaluation/calibration.py", "forecasting/champion.py"),
+    ("champion_weights",),
+)
+BACKTESTS = Stage(
+    "backtests", "backtesting:backtest", _backtest_inputs, ("forecasting",), ("backtests",)
+)
+SCORES = Stage(
+    "scores",
+    "scoring:score",
+    lambda context, site: _versions(context, [site], BACKTESTS),
+    ("evaluation",),
+    ("scores",),
+)
+COMPARISONS = Stage(
+    "comparisons",
+    "scoring:compare_models",
+    lambda context, site: _versions(context, [site], BACKTESTS),
+    ("evaluation",),
+    ("comparisons", "error_breakdown"),
+)
+FORECASTS = Stage("forecasts", "publishing:publish", lambda *_: None, ("forecasting",))
+LIVE_SCORES = Stage("live_scores", "monitoring:score_issued", lambda *_: None, ())
+
+NEW_DATA = (SITE_FILE, READINGS, WEATHER, OBSERVATIONS)
+PREPARATION = (*NEW_DATA, PLAN, INPUT_SELECTION)
+PUBLICATION = (FORECASTS, LIVE_SCORES)
+EVALUATION = (CHAMPION, BACKTESTS, SCORES, COMPARISONS)

@@ -1,0 +1,149 @@
+"""Blending each task's models into a champion, from validation forecasts alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.evaluation.calibration import MEMORY_DAYS, NO_MISSES, Misses, misses_of, widen
+from pv_pipeline.features.examples import outcomes_known
+from pv_pipeline.features.grid import DAY
+from pv_pipeline.features.history import History
+from pv_pipeline.forecasting.champion import Champion, Recipe, choose_blends
+from pv_pipeline.forecasting.issuing import best_rung_cases, hindcast_misses
+from pv_pipeline.sites.site import Site
+from pv_pipeline.stages.catalogue import CHAMPION, trained_models
+from pv_pipeline.stages.lineage import new_card, record_versions, version_files
+from pv_pipeline.stages.promotion import consider, prune_models
+from pv_pipeline.stages.stage import Context, Outcome, digest
+from pv_pipeline.stages.tasks import Task, cases_between, history_for, planned_tasks
+from pv_pipeline.storage.model_store import load_validation, member_loader, read_card, save_champion
+from pv_pipeline.storage.tables import merge_rows
+
+Members = dict[str, dict[str, str]]
+
+
+def _latest(misses: Misses) -> Misses:
+    return misses.take(misses.due >= misses.due.max(initial=0) - 2 * MEMORY_DAYS * DAY)
+
+
+def _validate(
+    context: Context, history: History, task: Task, models: Members
+) -> tuple[Recipe, Misses]:
+    project, site, folds = context.project, history.site, task.periods.folds()
+    timeline, end = task.timeline(history, task.evaluation), folds[-1][1]
+    cases = cases_between(timeline, folds[0][0], end)
+    outcomes = outcomes_known(cases, timeline, end)
+    versions = {name: roles["evaluated"] for name, roles in models.items()}
+    forecasts = {name: load_validation(project, site.id, v) for name, v in versions.items()}
+    needs = {
+        name: frozenset(read_card(project, site.id, v)["needs"]) for name, v in versions.items()
+    }
+    blends = choose_blends(forecasts, needs, cases, outcomes, cases.issue_times >= folds[-1][0])
+    recipe = Recipe(framing=task.evaluation, blends=blends, trained_until=end)
+    if recipe.best_rung is None:
+        return recipe, NO_MISSES
+    blend = blends[recipe.best_rung]
+    mixed = widen(blend.mix(forecasts), cases, np.array(blend.widths))
+    rows = best_rung_cases(recipe, cases)
+    rows = rows[~np.isnan(mixed.mean[rows, 0])]
+    errors = (mixed.mean - outcomes)[rows]
+    if np.isfinite(errors).any():
+        recipe.validation_rmse = float(np.sqrt(np.nanmean(errors**2)))
+    return recipe, _latest(misses_of(mixed.take(rows), cases.take(rows), outcomes[rows]))
+
+
+def _champion(
+    context: Context,
+    site: Site,
+    task: Task,
+    models: Members,
+    role: str,
+    recipe: Recipe,
+    misses: Misses,
+) -> Champion:
+    members = {name: models[name][role] for name in recipe.members}
+    identity = [site.id, task.data_version, models, role, CHAMPION.code_version]
+    version = f"champion-{digest(identity)[:12]}"
+    card = new_card(
+        context,
+        task,
+        model="champion",
+        model_version=version,
+        role=role,
+        trained_until=recipe.trained_until,
+        seconds=None,
+        settings={"members": members},
+        members=members,
+    )
+    save_champion(context.project, site.id, card, recipe, misses)
+    record_versions(context, site, "champion", [version])
+    minutes = recipe.framing.step // 60
+    rows = [
+        task.names
+        | {"model_version": version, "rung": rung, "member": name, "member_version": members[name]}
+        | {
+            "lead_minutes": (lead + 1) * minutes,
+            "mean_weight": blend.mean[name][lead] if name in blend.mean else 0.0,
+            "quantile_weight": blend.quantiles[name][lead] if name in blend.quantiles else 0.0,
+        }
+        for rung, blend in recipe.blends.items()
+        for name in blend.members
+        for lead in range(recipe.framing.product.leads)
+    ]
+    merge_rows(context.project, "champion_weights", site.id, pd.DataFrame(rows))
+    return Champion(recipe, version, member_loader(context.project, site.id, members), misses)
+
+
+def _choose(context: Context, history: History, task: Task, models: Members) -> dict[str, Champion]:
+    """Role → champion. All share one recipe; each keeps errors that it did not train on."""
+    site, end = history.site, pd.Timestamp(task.periods.trained_until)
+    recipe, misses = _validate(context, history, task, models)
+    champions = {"evaluated": _champion(context, site, task, models, "evaluated", recipe, misses)}
+    if task.trial_from:
+        trial = recipe.model_copy(update={"trained_until": task.trial_from})
+        champions["trial"] = _champion(context, site, task, models, "trial", trial, misses)
+    timeline = task.timeline(history, task.evaluation)
+    since = hindcast_misses(
+        champions["evaluated"], timeline, end - pd.Timedelta(days=2 * MEMORY_DAYS), end
+    )
+    misses = _latest(misses.plus(since.take(since.due <= end.timestamp())))
+    operating = recipe.model_copy(update={"framing": task.operation, "trained_until": end})
+    return champions | {
+        "operating": _champion(context, site, task, models, "operating", operating, misses)
+    }
+
+
+def choose_champions(context: Context, site: Site, previous: Outcome) -> Outcome:
+    tasks, trained = planned_tasks(context, site), trained_models(context, site)
+    history = history_for(context, site, [task.evaluation for task in tasks.values()])
+    outcome, chosen = Outcome(), {}
+    for key, task in tasks.items():
+        models = {
+            n: o.data["versions"][key] for n, o in trained.items() if key in o.data["versions"]
+        }
+        if not models:
+            outcome.notes.append(
+                f"{key} has no trained model, so its forecasts come from a fallback."
+            )
+            continue
+        champions = _choose(context, history, task, models)
+        chosen[key] = {
+            "champions": {role: champion.version for role, champion in champions.items()},
+            "models": {name: roles["evaluated"] for name, roles in models.items()},
+        }
+        outcome.notes += consider(context, site, task, champions)
+        recipe = champions["evaluated"].recipe
+        outcome.summary[f"{key} validation RMSE"] = recipe.validation_rmse
+        outcome.summary[f"{key} version"] = champions["operating"].version
+        if recipe.best_rung:
+            weights = recipe.blends[recipe.best_rung].mean
+            shares = sorted(((np.mean(w), name) for name, w in weights.items()), reverse=True)
+            blend = ", ".join(f"{name} {share:.0%}" for share, name in shares)
+            outcome.summary[f"{key} blend"] = blend
+            context.say(f"{site.id}: the champion of {key} is {blend}")
+    versions = [version for task in chosen.values() for version in task["champions"].values()]
+    prune_models(context, site, versions)
+    return replace(
+        outcome, version=digest(chosen), data=chosen, files=version_files(context, site, versions)
+    )

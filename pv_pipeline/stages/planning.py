@@ -1,0 +1,173 @@
+"""Fixing each task's training data: its periods, its framing and its inputs."""
+
+import hashlib
+import json
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.evaluation.periods import Periods, split_periods
+from pv_pipeline.features.framing import Framing
+from pv_pipeline.features.grid import grid_phase, latest_issue_time
+from pv_pipeline.features.history import History
+from pv_pipeline.features.learning import learn_framing
+from pv_pipeline.features.selection import select_inputs
+from pv_pipeline.physics.sun import epoch_seconds
+from pv_pipeline.sites.fields import format_duration
+from pv_pipeline.sites.site import Site
+from pv_pipeline.stages.catalogue import PLAN, plan_settings, retraining_due
+from pv_pipeline.stages.promotion import current_champion
+from pv_pipeline.stages.stage import Context, Outcome, digest
+from pv_pipeline.stages.tasks import Task, neighbours_used, planned_tasks, site_tasks, task_key
+from pv_pipeline.storage.histories import load_history
+from pv_pipeline.storage.state import write_state
+from pv_pipeline.storage.tables import merge_rows, read_table, stacked, write_part
+
+_MIN_HISTORY = timedelta(days=10)
+_MIN_TRIAL = timedelta(days=2)
+
+
+def _content(history: History, framing: Framing, until: pd.Timestamp) -> str:
+    """A digest of what the models can see up to `until`. Later readings leave it alone."""
+    records = [history.records.get(name) for name in (framing.target, *framing.inputs)]
+    records += [
+        history.neighbours[name].records.get(framing.target)
+        for name in neighbours_used([framing])
+        if name in history.neighbours
+    ]
+    arrays = []
+    for record in filter(None, records):
+        trusted = record.trusted(until)
+        arrays += [record.seconds[~np.isnan(trusted)], trusted[~np.isnan(trusted)]]
+    for channel in history.weather:
+        rows = channel.values[channel.values["time"] <= until]
+        arrays += [epoch_seconds(rows["known_at"]), rows["value"].to_numpy()]
+    content = hashlib.sha256()
+    for array in arrays:
+        content.update(np.ascontiguousarray(array).data)
+    return content.hexdigest()[:16]
+
+
+def _trial_from(context: Context, site: Site, key: str, periods: Periods) -> pd.Timestamp | None:
+    """Halfway through the data that came after the serving champion was trained."""
+    if (champion := current_champion(context.project, site.id, key)) is None:
+        return None
+    seen, end = pd.Timestamp(champion["trained_until"]), pd.Timestamp(periods.trained_until)
+    start = max(seen + (end - seen) / 2, pd.Timestamp(periods.test_from)).floor("s")
+    return start if end - start >= _MIN_TRIAL else None
+
+
+def _plan(
+    context: Context, history: History, name: str, target: str, recipe: str, periods: Periods
+) -> Task:
+    site, product = history.site, history.site.forecasts[name]
+    training_end, end = pd.Timestamp(periods.validation_from), pd.Timestamp(periods.trained_until)
+    framing = learn_framing(history, product, target, training_end)
+    selection = select_inputs(history, framing, training_end)
+    chosen = {"inputs": selection.inputs, "weather": selection.weather, "lags": selection.lags}
+    evaluation = framing.model_copy(update=chosen)
+    return Task(
+        product=name,
+        target=target,
+        recipe=recipe,
+        content=_content(history, evaluation, end),
+        periods=periods,
+        trial_from=_trial_from(context, site, task_key(name, target), periods),
+        evaluation=evaluation,
+        operation=learn_framing(history, product, target, end).model_copy(update=chosen),
+        modelled=history.records[target].modelled,
+        hindsight=any(c.hindsight for c in history.weather if c.variable in selection.weather),
+        selection=json.loads(selection.table.to_json(orient="records", double_precision=15)),
+    )
+
+
+def _record_lineage(context: Context, site: Site, task: Task) -> None:
+    project, plant = context.project, task.operation.plant
+    angles = plant.model_dump() if plant and task.target == "pv_power" else {}
+    row = (
+        task.names
+        | task.periods.model_dump()
+        | task.model_dump(include={"modelled", "hindsight"})
+        | {name: angles.get(name) for name in ("tilt", "azimuth", "tracking")}
+        | {"data_version": task.data_version, "recorded_at": context.started}
+    )
+    merge_rows(project, "training_data", site.id, pd.DataFrame([row]))
+    origins = stacked(
+        read_table(project, "sources", source).assign(source_site=source)
+        for source in (site.id, *neighbours_used([task.evaluation]))
+    )
+    merge_rows(project, "training_sources", site.id, origins.assign(data_version=task.data_version))
+
+
+def _span(
+    context: Context, history: History, name: str, target: str
+) -> tuple[pd.Timestamp, pd.Timestamp] | str:
+    """The first reading and the last issue time that has readings, or why there are none."""
+    product = history.site.forecasts[name]
+    record = history.target(target, pd.Timedelta(product.step))
+    if record is None and target in history.records:
+        step = format_duration(history.records[target].step)
+        return f"its readings come every {step}, so set the product's step to that or more"
+    if record is None or (span := record.span()) is None:
+        return f"no source gives readings of {target}"
+    phase = grid_phase(history.site, product, record)
+    last = min(span[1], pd.Timestamp(context.started))
+    return span[0], latest_issue_time(history.site, product, phase, last)
+
+
+def plan_training(context: Context, site: Site, previous: Outcome) -> Outcome:
+    """A plan stays as it is while readings arrive, until retraining is due or its data changes."""
+    project, neighbours = context.project, context.neighbours(site)
+    history = load_history(project, site, neighbours)
+    recipe = digest([plan_settings(site), [n.id for n in neighbours], PLAN.code_version])
+    earlier = planned_tasks(context, site)
+    whole = all((project.warehouse / name).exists() for name in previous.files)
+    due = retraining_due(context, site)
+    tasks, spans, notes, summary = {}, {}, [], {}
+    for name, target in site_tasks(site):
+        key, span = task_key(name, target), _span(context, history, name, target)
+        if isinstance(span, str):
+            notes.append(f"{key} has nothing to learn from: {span}.")
+            if target not in history.records:
+                spans[key] = {"target": target, "first": None, "last": None}
+            continue
+        task = earlier.get(key)
+        if task is not None:
+            end = pd.Timestamp(task.periods.trained_until)
+            same = task.recipe == recipe and task.content == _content(history, task.evaluation, end)
+            task = task if same and whole and key not in due and not context.retrain else None
+        if task is None and span[1] - span[0] >= _MIN_HISTORY:
+            why = f", as {due[key]}" if key in due else ""
+            context.say(f"{site.id}: choosing the periods and inputs of {key}{why}")
+            task = _plan(context, history, name, target, recipe, split_periods(site, *span))
+            _record_lineage(context, site, task)
+        if task is None:
+            notes.append(
+                f"{key} needs {_MIN_HISTORY.days} days of readings before models can learn."
+            )
+        else:
+            tasks[key] = task
+            span = span[0], pd.Timestamp(task.periods.trained_until)
+            summary |= {
+                f"{key} {mark}": f"{at:%Y-%m-%d %H:%M} UTC" for mark, at in task.periods if at
+            }
+        spans[key] = {"target": target, "first": span[0].isoformat(), "last": span[1].isoformat()}
+    stored = {key: task.model_dump(mode="json", by_alias=True) for key, task in tasks.items()}
+    write_state(project, site.id, "tasks", stored)
+    return Outcome(
+        digest({key: task.data_version for key, task in tasks.items()}),
+        summary,
+        {"spans": spans, "settings": plan_settings(site), "trainable": bool(tasks)},
+        notes,
+    )
+
+
+def tabulate_inputs(context: Context, site: Site, previous: Outcome) -> Outcome:
+    tasks, summary = planned_tasks(context, site), {}
+    for key, task in tasks.items():
+        inputs = [*task.evaluation.inputs, *(f"forecast {v}" for v in task.evaluation.weather)]
+        summary[key] = ", ".join([f"{task.evaluation.lags} lags", *inputs])
+    rows = stacked(pd.DataFrame(task.selection).assign(**task.names) for task in tasks.values())
+    write_part(context.project, "input_selection", site.id, rows)
+    return Outcome(digest([task.selection for task in tasks.values()]), summary)

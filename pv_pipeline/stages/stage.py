@@ -1,0 +1,184 @@
+"""What every step shares: a fingerprint of its inputs, so that up-to-date work is skipped."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from functools import cache, cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pv_pipeline
+from pv_pipeline.errors import PipelineError
+from pv_pipeline.sites.site import Site
+from pv_pipeline.storage.paths import table_folder
+from pv_pipeline.storage.project import Project, neighbours_of
+from pv_pipeline.storage.state import lock, read_state, sweep_partial_files, write_state
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool
+    message: str
+
+
+@dataclass
+class Outcome:
+    """`version` changes only when the output does. `summary` is for people, `data` for later
+    steps. A step with `problems` did what it could, and will try again."""
+
+    version: str = ""
+    summary: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
+    fingerprint: str | None = None
+    skipped: bool = False
+
+
+def now() -> datetime:
+    return datetime.now(UTC).replace(microsecond=0)
+
+
+@dataclass
+class Context:
+    """One run's view of a project. `as_of` makes it a replay, of every issue time after `since`
+    if that is given. `on_refresh` hears of each step done for a neighbour's sake."""
+
+    project: Project
+    say: Callable[[str], None] = lambda message: None
+    on_refresh: Callable[["Stage", str, Outcome], None] = lambda stage, site, outcome: None
+    as_of: datetime | None = None
+    since: datetime | None = None
+    retrain: bool = False
+    started: datetime = field(default_factory=lambda: now())
+    _tried: set[tuple[str, str]] = field(default_factory=set)
+
+    @cached_property
+    def sites(self) -> dict[str, Site]:
+        """Valid site files, and the last accepted version of any that is broken now."""
+        valid, broken = self.project.sites()
+        for site_id in broken:
+            if accepted := last_outcome(self.project, site_id, "site_file").data.get("site"):
+                valid[site_id] = Site.model_validate(accepted)
+        return valid
+
+    def neighbours(self, site: Site) -> list[Site]:
+        return neighbours_of(site, self.sites) if site.grid or site.neighbours else []
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`work` is `module:function`, imported only when there is work to do. `inputs` returns
+    whatever the output depends on, or None if the step must always run. `code` names the
+    packages and modules whose changes make it stale."""
+
+    name: str
+    work: str
+    inputs: Callable[[Context, Site], object]
+    code: tuple[str, ...]
+    tables: tuple[str, ...] = ()
+    for_neighbours: tuple["Stage", ...] = ()
+    arguments: tuple[str, ...] = ()
+
+    @property
+    def code_version(self) -> str:
+        module = self.work.split(":")[0]
+        return digest([_code_digest(name) for name in (*self.code, f"stages/{module}.py")])
+
+
+def digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+@cache
+def _code_digest(name: str) -> str:
+    path = Path(pv_pipeline.__file__).parent / name
+    files = sorted(path.rglob("*.py")) if path.is_dir() else [path]
+    return digest([file.read_text(encoding="utf-8") for file in files])
+
+
+def last_outcome(project: Project, site_id: str, stage: str) -> Outcome:
+    state = read_state(project, site_id, stage)
+    return Outcome(**state | {"checks": [Check(*check) for check in state.get("checks", [])]})
+
+
+def is_intact(project: Project, outcome: Outcome) -> bool:
+    """Whether the step ran to its end, and all that it wrote is still there."""
+    return outcome.fingerprint is not None and all(
+        (project.warehouse / name).exists() for name in outcome.files
+    )
+
+
+def fingerprint(stage: Stage, context: Context, site: Site) -> str | None:
+    inputs = stage.inputs(context, site)
+    return None if inputs is None else digest([inputs, stage.code_version])
+
+
+def is_current(stage: Stage, context: Context, site: Site) -> bool:
+    outcome = last_outcome(context.project, site.id, stage.name)
+    return (
+        is_intact(context.project, outcome)
+        and not outcome.problems
+        and outcome.fingerprint == fingerprint(stage, context, site)
+    )
+
+
+def _refresh_neighbours(stage: Stage, context: Context, site: Site) -> None:
+    for earlier in stage.for_neighbours:
+        for neighbour in context.neighbours(site):
+            if (earlier.name, neighbour.id) in context._tried:
+                continue
+            try:
+                outcome = refresh(earlier, context, neighbour)
+            except PipelineError as error:
+                context.say(f"{site.id}: going on without news of {neighbour.id}. {error}")
+            else:
+                if not outcome.skipped:
+                    context.on_refresh(earlier, neighbour.id, outcome)
+
+
+def _post_notices(context: Context, site: Site, stage: Stage, **levels: list[str]) -> None:
+    from pv_pipeline.storage.notices import post_notices
+
+    post_notices(context.project, site.id, stage.name, levels, context.started)
+
+
+def refresh(stage: Stage, context: Context, site: Site) -> Outcome:
+    """Do the step unless it is up to date. `work` is given its previous outcome."""
+    project = context.project
+    context._tried.add((stage.name, site.id))
+    _refresh_neighbours(stage, context, site)
+    with lock(project, site.id, stage.name):
+        previous = last_outcome(project, site.id, stage.name)
+        if is_current(stage, context, site):
+            previous.skipped = True
+            return previous
+        if previous.fingerprint is None:
+            sweep_partial_files(project, site.id)
+        inputs = fingerprint(stage, context, site)
+        # Cleared first: a crash may leave outputs that match neither the old inputs nor the new.
+        write_state(project, site.id, stage.name, asdict(previous) | {"fingerprint": None})
+        module, function = stage.work.split(":")
+        work = getattr(import_module(f"{__package__}.{module}"), function)
+        try:
+            outcome: Outcome = work(context, site, previous, *stage.arguments)
+        except PipelineError as error:
+            _post_notices(context, site, stage, error=[str(error)])
+            raise
+        outcome.fingerprint = inputs or "always runs"
+        outcome.files += [
+            path.relative_to(project.warehouse).as_posix()
+            for table in stage.tables
+            for path in table_folder(project, table, site.id).glob("*.parquet")
+        ]
+        warnings = outcome.problems + [
+            check.message for check in outcome.checks if not check.passed
+        ]
+        _post_notices(context, site, stage, note=outcome.notes, warning=warnings)
+        write_state(project, site.id, stage.name, asdict(outcome))
+        return outcome

@@ -1,0 +1,151 @@
+"""Training one model for every task of a site: its validation forecasts and its versions."""
+
+import time
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.errors import Unsuitable
+from pv_pipeline.features.examples import outcomes_known
+from pv_pipeline.features.history import History
+from pv_pipeline.features.timeline import Timeline
+from pv_pipeline.models.base import Model, Prediction
+from pv_pipeline.models.running import fit_model, run_model
+from pv_pipeline.sites.site import Site
+from pv_pipeline.stages.catalogue import training, wanted_models
+from pv_pipeline.stages.lineage import new_card, record_versions, version_files
+from pv_pipeline.stages.stage import Context, Outcome, digest
+from pv_pipeline.stages.tasks import Task, history_for, planned_tasks
+from pv_pipeline.stages.tuning import tuned_settings
+from pv_pipeline.storage.model_store import has_version, load_validation, read_card, save_model
+from pv_pipeline.storage.paths import models_folder
+from pv_pipeline.storage.state import read_json
+from pv_pipeline.storage.tables import stacked, write_part
+
+_PROGRESS_SECONDS = 15
+
+
+def _fit(
+    context: Context, name: str, given: dict[str, Any], timeline: Timeline, until: datetime
+) -> tuple[Model, float]:
+    started = told = time.monotonic()
+
+    def progress(epoch: int, loss: float) -> None:
+        nonlocal told
+        if time.monotonic() - told > _PROGRESS_SECONDS:
+            context.say(f"{timeline.site.id}: {name} is at epoch {epoch}, loss {loss:.4g}")
+            told = time.monotonic()
+
+    model = fit_model(name, given, timeline, pd.Timestamp(until), progress)
+    return model, time.monotonic() - started
+
+
+def _validation_forecasts(
+    context: Context, name: str, given: dict[str, Any], task: Task, timeline: Timeline
+) -> Prediction:
+    """Each fold's forecast by a fit that stops at its start. A fold that the model cannot learn
+    for, such as one before weather forecasts begin, is NaN."""
+    parts, refusals = [], []
+    for (start, _), cases in zip(
+        task.periods.folds(), task.validation_cases(timeline), strict=True
+    ):
+        try:
+            parts.append(run_model(_fit(context, name, given, timeline, start)[0], cases))
+        except Unsuitable as refusal:
+            refusals.append(refusal)
+            parts.append(Prediction.unknown(len(cases), cases.leads))
+    if len(refusals) == len(parts):
+        raise refusals[-1]
+    return Prediction(
+        np.concatenate([p.mean for p in parts]), np.concatenate([p.quantiles for p in parts])
+    )
+
+
+def _train_task(
+    context: Context, history: History, name: str, given: dict[str, Any], task: Task
+) -> dict[str, str]:
+    """Role → version. Versions already on disk are kept, so a killed run resumes."""
+    project, site = context.project, history.site
+    timeline = task.timeline(history, task.evaluation)
+    cut_offs = {
+        "evaluated": task.periods.test_from,
+        "trial": task.trial_from,
+        "operating": task.periods.trained_until,
+    }
+    versions = {}
+    for role, until in cut_offs.items():
+        if until is None:
+            continue
+        identity = [site.id, task.data_version, given, role, training(name).code_version]
+        versions[role] = f"{name}-{digest(identity)[:12]}"
+        if has_version(project, site.id, versions[role]):
+            continue
+        validation = None
+        if role == "evaluated":
+            validation = _validation_forecasts(context, name, given, task, timeline)
+        if role == "operating":
+            timeline = task.timeline(history, task.operation)
+        model, seconds = _fit(context, name, given, timeline, until)
+        card = new_card(
+            context,
+            task,
+            model=name,
+            model_version=versions[role],
+            role=role,
+            trained_until=until,
+            seconds=seconds,
+            settings=model.settings.model_dump(mode="json"),
+            needs=sorted(model.needs(task.validation_cases(timeline)[-1])),
+        )
+        save_model(project, site.id, card, model, validation)
+    return versions
+
+
+def _validation_rmse(context: Context, history: History, task: Task, version: str) -> float | None:
+    timeline = task.timeline(history, task.evaluation)
+    end = pd.Timestamp(task.periods.test_from)
+    outcomes = np.concatenate(
+        [outcomes_known(c, timeline, end) for c in task.validation_cases(timeline)]
+    )
+    errors = load_validation(context.project, history.site.id, version).mean - outcomes
+    return float(np.sqrt(np.nanmean(errors**2))) if np.isfinite(errors).any() else None
+
+
+def _curves(context: Context, site: Site, task: Task, name: str, version: str) -> pd.DataFrame:
+    facts = read_json(models_folder(context.project, site.id) / version / "facts.json")
+    columns = ["epoch", "training_loss", "held_out_loss"]
+    return pd.DataFrame(facts.get("curves", []), columns=columns).assign(**task.names, model=name)
+
+
+def train(context: Context, site: Site, previous: Outcome, name: str) -> Outcome:
+    tasks = planned_tasks(context, site)
+    history = history_for(context, site, [task.evaluation for task in tasks.values()])
+    outcome, trained, tuned, curves, trials = Outcome(), {}, {}, [], []
+    for key, task in tasks.items():
+        started = time.monotonic()
+        try:
+            found, searched = tuned_settings(context, history, name, task)
+            given = (site.models or {}).get(name, {}) | found
+            trained[key] = _train_task(context, history, name, given, task)
+        except Unsuitable as reason:
+            outcome.notes.append(f"{name} does not suit {key}: {reason}")
+            continue
+        version = trained[key]["evaluated"]
+        context.say(f"{site.id}: trained {name} for {key} in {time.monotonic() - started:.1f} s")
+        tuned |= {key: found} if found else {}
+        trials.append(searched.assign(**task.names, model=name))
+        curves.append(_curves(context, site, task, name, version))
+        outcome.summary |= {
+            f"{key} validation RMSE": _validation_rmse(context, history, task, version),
+            f"{key} seconds a fit": read_card(context.project, site.id, version)["seconds"],
+            f"{key} version": trained[key]["operating"],
+        }
+    versions = [version for roles in trained.values() for version in roles.values()]
+    record_versions(context, site, name, versions)
+    write_part(context.project, "training_curves", site.id, stacked(curves), name)
+    write_part(context.project, "tuning_trials", site.id, stacked(trials), name)
+    outcome.version, outcome.files = digest(trained), version_files(context, site, versions)
+    outcome.data = {"versions": trained, "tuned": tuned, "extra": name not in wanted_models(site)}
+    return outcome

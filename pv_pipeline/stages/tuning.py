@@ -1,0 +1,61 @@
+"""A model's tuned settings: from a search of its own, or from another site's."""
+
+from typing import Any
+
+import pandas as pd
+
+from pv_pipeline.errors import SiteError
+from pv_pipeline.features.history import History
+from pv_pipeline.models.registry import resolve_settings
+from pv_pipeline.stages.catalogue import training
+from pv_pipeline.stages.stage import Context, digest, last_outcome
+from pv_pipeline.stages.tasks import Task
+from pv_pipeline.storage.paths import models_folder
+
+
+def _reused(context: Context, site_id: str, donor: str, name: str, task: Task) -> dict[str, Any]:
+    tuned = last_outcome(context.project, donor, training(name).name).data.get("tuned", {})
+    same_target = [key for key in tuned if key.endswith(f"/{task.target}")]
+    if not same_target:
+        raise SiteError(
+            f"{site_id}: models.{name}.tune.reuse: '{donor}' has no tuned {name} for "
+            f"{task.target}. Give it `tune` there, then `run --site {donor}`."
+        )
+    return tuned.get(task.key, tuned[same_target[0]])
+
+
+def study_storage(context: Context, site_id: str, name: str) -> str:
+    """An SQLAlchemy URL. Each site and model has a file of its own, so it has one writer."""
+    path = models_folder(context.project, site_id) / f"tuning_{name}.sqlite3"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return f"sqlite:///{path.as_posix().replace('%', '%25').replace('?', '%3F')}"
+
+
+def tuned_settings(
+    context: Context, history: History, name: str, task: Task
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The settings found, and the history of the search if there was one."""
+    site = history.site
+    given = (site.models or {}).get(name, {})
+    budget = resolve_settings(name, given).tune
+    if budget is None:
+        return {}, pd.DataFrame()
+    if budget.reuse:
+        found = _reused(context, site.id, budget.reuse, name, task)
+        return {key: value for key, value in found.items() if key not in given}, pd.DataFrame()
+
+    from pv_pipeline.models.tuning import tune
+
+    # The budget is no part of the name, so raising it continues the same study.
+    fixed = {key: value for key, value in given.items() if key != "tune"}
+    search = tune(
+        name,
+        given,
+        task.timeline(history, task.evaluation),
+        pd.Timestamp(task.periods.validation_from),
+        pd.Timestamp(task.periods.test_from),
+        study_storage(context, site.id, name),
+        f"{site.id}/{task.key}/{name}/{digest([task.data_version, fixed])}",
+        lambda text: context.say(f"{site.id}: {text}"),
+    )
+    return search.best, search.trials
