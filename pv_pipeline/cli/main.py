@@ -1,19 +1,27 @@
 """The `pv-pipeline` command. Each subcommand imports what it needs when it runs."""
 
+import os
 from pathlib import Path
 from typing import Any
 
 import click
 
-from pv_pipeline.errors import PipelineError
+from pv_pipeline.cli.running import demo, forecast, rollback, run
+from pv_pipeline.cli.sql import sql
+from pv_pipeline.cli.ui import ui
+from pv_pipeline.errors import describe
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except PipelineError as error:
-            raise click.ClickException(str(error)) from None
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception as error:
+            if os.environ.get("PV_PIPELINE_DEBUG"):
+                raise
+            raise click.ClickException(describe(error)) from None
 
 
 @click.group(cls=_Commands)
@@ -28,3 +36,7 @@ class _Commands(click.Group):
 def main(ctx: click.Context, project: Path) -> None:
     """Forecast PV power, irradiance and load."""
     ctx.obj = project
+
+
+for command in (demo, run, forecast, rollback, sql, ui):
+    main.add_command(command)

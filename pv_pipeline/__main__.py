@@ -1,0 +1,3 @@
+from pv_pipeline.cli.main import main
+
+main()

@@ -1,0 +1,118 @@
+"""What the commands print: progress and warnings on stderr, results on stdout."""
+
+import logging
+from collections.abc import Iterable, Sequence
+
+import click
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from pv_pipeline.sites.site import Site
+from pv_pipeline.sites.variables import GLOSSARY
+from pv_pipeline.stages.exports import latest_forecasts
+from pv_pipeline.storage.paths import latest_file
+from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.tables import read_table
+
+# More sites than this get no tables, which would scroll the warnings away.
+_SITES_IN_FULL = 6
+_FORECAST_ROWS = 12
+
+
+class _Echo(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage(), err=True)
+
+
+def show_progress() -> None:
+    logger = logging.getLogger("pv_pipeline.progress")
+    logger.handlers, logger.propagate = [_Echo()], False
+    logger.setLevel(logging.INFO)
+
+
+def _cell(value: object, digits: int) -> str:
+    if value is None or value is pd.NaT or (isinstance(value, float) and value != value):
+        return ""
+    if isinstance(value, float):
+        return f"{value:.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}"
+    return "".join(letter if letter.isprintable() else " " for letter in str(value))
+
+
+def print_table(rows: pd.DataFrame, digits: int = 4) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name, dtype in zip(rows.columns, rows.dtypes, strict=True):
+        table.add_column(
+            Text(str(name)), justify="right" if dtype.kind in "iuf" else "left", overflow="fold"
+        )
+    for row in rows.itertuples(index=False):
+        table.add_row(*(Text(_cell(value, digits)) for value in row))
+    console = Console()
+    Console(width=None if console.is_terminal else 10_000).print(table)
+
+
+def _print_scores(project: Project, site: Site) -> None:
+    scores = read_table(project, "scores", site.id)
+    scores = scores[scores["lead_minutes"].isna()]
+    for (product, target), some in scores.groupby(["product", "target"]):
+        wide = some.pivot_table(index="model", columns=["scope", "metric"], values="value")
+        scope = "all" if target == "load" or "daylight" not in wide else "daylight"
+        table = wide["all"].reindex(columns=["rmse", "mae", "skill", "pinball"])
+        table["inside q10–q90, %"] = wide[scope].get("coverage_80")
+        reference = next(iter(some["reference"].dropna()), "a reference")
+        caveats = {"modelled": " On modelled data.", "hindsight": " With hindsight weather."}
+        click.echo(
+            f"\n{site.id}, {product}, {target} ({GLOSSARY[str(target)].unit}): test period, "
+            f"skill against {reference}."
+            + "".join(text for key, text in caveats.items() if some[key].any())
+        )
+        print_table(table.round(3).sort_values("rmse").reset_index())
+
+
+def _print_forecast(project: Project, site: Site) -> None:
+    for (product, target), rows in latest_forecasts(project, site).groupby(["product", "target"]):
+        first = rows.iloc[0]
+        click.echo(
+            f"\n{site.id}, {product}, {target} ({GLOSSARY[str(target)].unit}): "
+            f"{'replayed as of' if first['replay'] else 'issued for'} "
+            f"{first['issue_time'].tz_convert(site.clock):%Y-%m-%d %H:%M} {site.timezone}. "
+            f"Basis: {first['basis']}."
+        )
+        lit = rows[rows["q90"] > 0] if (rows["q90"] > 0).any() else rows
+        shown = lit.iloc[:: -(-len(lit) // _FORECAST_ROWS)]
+        ends = shown["valid_time"].dt.tz_convert(site.clock).dt.strftime("%a %d %H:%M")
+        print_table(
+            pd.concat(
+                [ends.rename("interval ends"), shown[["mean", "q10", "q90"]].round(2)], axis=1
+            )
+        )
+    if (path := latest_file(project, "sites", site.id, "csv")).exists():
+        click.echo(f"Every interval: {path}")
+
+
+def _print_warnings(project: Project, site: Site) -> None:
+    notices = read_table(project, "notices", site.id)
+    unsuited = notices["stage"].str.startswith("train_")
+    worth = (notices["level"] == "warning") | (
+        (notices["stage"] == "training_data") & (notices["level"] == "note")
+    )
+    if site.models:
+        worth |= unsuited & (notices["level"] == "note")
+    for message in notices.loc[worth, "message"].unique():
+        click.echo(f"Warning: {site.id}: {message}", err=True)
+
+
+def print_results(project: Project, sites: Sequence[Site], with_scores: bool) -> None:
+    for site in sites if len(sites) <= _SITES_IN_FULL else ():
+        if with_scores:
+            _print_scores(project, site)
+        _print_forecast(project, site)
+    for site in sites:
+        _print_warnings(project, site)
+
+
+def fail_if_any(failures: Iterable[str]) -> None:
+    if messages := list(dict.fromkeys(failures)):
+        raise click.ClickException("\n".join(messages))

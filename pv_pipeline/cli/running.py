@@ -1,0 +1,178 @@
+"""The commands that materialize things: `run`, `forecast`, `demo` and `rollback`."""
+
+import shlex
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from pv_pipeline.errors import SiteError
+
+if TYPE_CHECKING:
+    from pv_pipeline.orchestration.launching import Launcher
+    from pv_pipeline.storage.project import Project
+
+site_option = click.option(
+    "--site", "site_ids", multiple=True, metavar="ID", help="Only this site. May be repeated."
+)
+
+
+def open_project(root: Path, create: bool = False) -> "Project":
+    from pv_pipeline.storage.project import Project
+
+    if not create and not (root / "sites").is_dir() and not (root / "warehouse").is_dir():
+        raise SiteError(
+            f"{root.resolve()} is not a project: it has no sites/ folder. Start one with "
+            "`pv-pipeline demo` or `pv-pipeline add-site`, or name one with --project."
+        )
+    return Project(root).open()
+
+
+def command_line(root: Path, command: str) -> str:
+    """What to type to run a command on this project."""
+    import shutil
+    import sys
+
+    program = "pv-pipeline" if shutil.which("pv-pipeline") else shlex.quote(sys.argv[0])
+    project = "" if root.resolve() == Path.cwd() else f" --project {shlex.quote(str(root))}"
+    return f"{program}{project} {command}"
+
+
+def chosen_sites(project: "Project", site_ids: Sequence[str]) -> list[str]:
+    files = project.site_files()
+    if not files:
+        raise SiteError(
+            f"{project.root / 'sites'} has no site file. Add one with `pv-pipeline add-site`."
+        )
+    for site_id in site_ids:
+        if site_id not in files:
+            project.site(site_id)
+    return list(dict.fromkeys(site_ids) or files)
+
+
+def _finish(jobs: "Launcher", site_ids: Sequence[str], with_scores: bool) -> None:
+    from pv_pipeline.cli.output import fail_if_any, print_results
+
+    valid, _ = jobs.project.sites()
+    print_results(jobs.project, [valid[name] for name in site_ids if name in valid], with_scores)
+    fail_if_any(jobs.failures)
+
+
+@click.command()
+@site_option
+@click.option(
+    "--model",
+    "models",
+    multiple=True,
+    metavar="NAME",
+    help="Train only this model. May be repeated.",
+)
+@click.option(
+    "--retrain", is_flag=True, help="Move the training cut-off to the latest reading now."
+)
+@click.pass_obj
+def run(root: Path, site_ids: tuple[str, ...], models: tuple[str, ...], retrain: bool) -> None:
+    """Ingest, clean, train, evaluate and forecast. Up-to-date work is skipped."""
+    from pv_pipeline.cli.output import show_progress
+    from pv_pipeline.models.registry import check_model_name
+    from pv_pipeline.orchestration.launching import launcher
+
+    project = open_project(root)
+    chosen = chosen_sites(project, site_ids)
+    for model in models:
+        check_model_name(model, "--model")
+    show_progress()
+    with launcher(project) as jobs:
+        ready = jobs.run(chosen, models, retrain)
+        jobs.forecast(ready, new_data=False)
+        _finish(jobs, ready, with_scores=True)
+
+
+def _moments(
+    project: "Project", site_ids: list[str], text: str | None
+) -> dict[datetime | None, list[str]]:
+    """The sites by what `--as-of` means for them: without an offset, it is on their clock."""
+    from pv_pipeline.stages.stage import now
+
+    if text is None:
+        return {None: site_ids}
+    try:
+        written = datetime.fromisoformat(text)
+    except ValueError:
+        raise click.BadParameter(
+            f"'{text}' is not a time. Write it like 2024-03-01T06:00.", param_hint="--as-of"
+        ) from None
+    valid, _ = project.sites()
+    moments: dict[datetime | None, list[str]] = {}
+    for site_id in site_ids:
+        moment = valid[site_id].moment(written) if site_id in valid else written.astimezone()
+        if moment > now():
+            raise click.BadParameter(
+                f"{text} is still to come. Leave it out to forecast now.", param_hint="--as-of"
+            )
+        moments.setdefault(moment, []).append(site_id)
+    return moments
+
+
+@click.command()
+@site_option
+@click.option(
+    "--as-of",
+    metavar="TIME",
+    help="Replay with what was known then. Without an offset, on the site's clock.",
+)
+@click.pass_obj
+def forecast(root: Path, site_ids: tuple[str, ...], as_of: str | None) -> None:
+    """The nightly job: new data in, a forecast out, no training."""
+    from pv_pipeline.cli.output import show_progress
+    from pv_pipeline.orchestration.launching import launcher
+
+    project = open_project(root)
+    chosen = chosen_sites(project, site_ids)
+    moments = _moments(project, chosen, as_of)
+    show_progress()
+    with launcher(project) as jobs:
+        for moment, some in moments.items():
+            jobs.forecast(some, moment)
+        _finish(jobs, chosen, with_scores=False)
+
+
+@click.command()
+@click.argument("name", type=click.Choice(["offline", "galapagos"]), default="offline")
+@click.pass_obj
+def demo(root: Path, name: str) -> None:
+    """Add example sites and run them. `galapagos` needs the internet."""
+    from pv_pipeline.cli.output import show_progress
+    from pv_pipeline.orchestration.launching import launcher
+    from pv_pipeline.stages.demo import add_galapagos, add_offline_demo
+    from pv_pipeline.stages.stage import last_outcome
+
+    project = open_project(root, create=True)
+    site_ids = add_galapagos(project) if name == "galapagos" else add_offline_demo(project)
+    show_progress()
+    with launcher(project) as jobs:
+        ready = jobs.run(site_ids)
+        if name == "galapagos":
+            jobs.forecast(ready, new_data=False)
+        for site_id in ready if name == "offline" else ():
+            latest = last_outcome(project, site_id, "observations").data["latest"]
+            jobs.forecast([site_id], datetime.fromisoformat(max(latest.values())), new_data=False)
+        _finish(jobs, ready, with_scores=True)
+    if name == "offline":
+        click.echo("\nThis was a replay: each forecast is as of its site's last reading.")
+    click.echo(f"Next: {command_line(root, 'ui')}")
+
+
+@click.command()
+@click.option("--site", "site_id", required=True, metavar="ID", help="The site.")
+@click.pass_obj
+def rollback(root: Path, site_id: str) -> None:
+    """Put a site's previous champion back in service."""
+    from pv_pipeline.stages.promotion import roll_back
+    from pv_pipeline.stages.stage import Context
+
+    project = open_project(root)
+    for key, version in roll_back(Context(project), project.site(site_id)).items():
+        click.echo(f"{site_id}: {key} is now issued by {version}")

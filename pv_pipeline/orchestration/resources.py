@@ -1,0 +1,53 @@
+"""What joins a Dagster run to a project folder."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import dagster as dg
+
+from pv_pipeline.errors import PipelineError, describe
+from pv_pipeline.stages.stage import Context
+from pv_pipeline.storage.project import Project
+
+# The command line shows this logger's messages as progress.
+PROGRESS = logging.getLogger("pv_pipeline.progress")
+RunContext = dg.OpExecutionContext | dg.AssetExecutionContext
+
+
+class ProjectFolder(dg.ConfigurableResource):
+    """The folder that holds `sites/` and `warehouse/`."""
+
+    root: str
+
+    def open(self) -> Project:
+        return Project(Path(self.root)).open()
+
+    def context(self, run: RunContext, **options: Any) -> Context:
+        from pv_pipeline.orchestration.events import log_outcome
+        from pv_pipeline.storage.database import publish_views
+
+        project = self.open()
+        publish_views(project)
+
+        def say(message: str) -> None:
+            run.log.info("%s", message)
+            PROGRESS.info("%s", message)
+
+        return Context(
+            project,
+            say,
+            lambda stage, site, outcome: log_outcome(run, project, stage.name, site, outcome),
+            **options,
+        )
+
+
+@contextmanager
+def plain_failures() -> Iterator[None]:
+    """Show a failure that the user must mend as its message. Retrying it would not help."""
+    try:
+        yield
+    except (PipelineError, OSError) as error:
+        raise dg.Failure(describe(error), allow_retries=False) from None
