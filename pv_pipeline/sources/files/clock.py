@@ -30,6 +30,15 @@ def both_readings(walls: np.ndarray, zone: tzinfo) -> tuple[np.ndarray, np.ndarr
     return early, late
 
 
+def _nights(rows: np.ndarray, utc: np.ndarray, issues: np.ndarray | None) -> list[np.ndarray]:
+    """The rows of each repeated hour: those that stand together, or belong to one forecast."""
+    if not len(rows):
+        return []
+    keys = [utc[rows].astype("M8[M]")]
+    keys.append(np.cumsum(np.diff(rows, prepend=0) > 2) if issues is None else issues[rows])
+    return [night.to_numpy() for _, night in pd.Series(rows).groupby(keys)]
+
+
 def _second_pass(walls: np.ndarray) -> np.ndarray:
     """Which of one night's repeated stamps came after the clock went back."""
     back = np.flatnonzero(np.diff(walls) < 0 * SECOND)
@@ -50,7 +59,8 @@ def _place_hour_endings(walls: np.ndarray, utc: np.ndarray, zone: tzinfo) -> Non
     repeated = (early != late) & (late + SECOND == utc[rows]) & (utc[rows] != ends)
     found = np.flatnonzero(skipped | repeated)
     if len(found):
-        free = found[~np.isin(ends[found], utc)]
+        taken = utc[pd.Index(utc).isin(ends[found])]
+        free = found[~np.isin(ends[found], taken)]
         utc[rows[free]] = ends[free]
 
 
@@ -60,13 +70,12 @@ def to_utc(
     """`walls` are in the order of writing. An autumn hour that appears once is the first."""
     early, late = both_readings(walls, zone)
     utc = early.copy()
-    twice = np.flatnonzero(early < late)
-    if len(twice):
-        keys = [early[twice].astype("M8[M]"), *([] if issues is None else [issues[twice]])]
-        for _, night in pd.Series(twice).groupby(keys):
-            rows = night.to_numpy()
-            second = rows[_second_pass(walls[rows])]
-            utc[second] = late[second]
+    for rows in _nights(np.flatnonzero(early < late), early, issues):
+        # A file that has every row twice does not thereby have the hour twice.
+        doubled = issues is None and rows[0] > 1 and walls[rows[0] - 1] == walls[rows[0] - 2]
+        copies = 2 if doubled else 1
+        second = rows[np.repeat(_second_pass(walls[rows[::copies]]), copies)[: len(rows)]]
+        utc[second] = late[second]
     if label == "end":
         _place_hour_endings(walls, utc, zone)
     return utc

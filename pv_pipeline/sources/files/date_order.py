@@ -35,10 +35,10 @@ def _days(part: Part, order: str) -> np.ndarray:
 def _unbroken(days: dict[str, np.ndarray]) -> str | None:
     """The one order under which day follows day. Under the others they leap by months."""
     moves = {order: np.abs(np.diff(each)) for order, each in days.items()}
-    following = {order: int((each == 1).sum()) for order, each in moves.items()}
-    best, *others = sorted(following, key=lambda order: -following[order])
-    enough = following[best] >= max(1, np.count_nonzero(moves[best]) / 2)
-    return best if enough and all(following[best] > 2 * following[o] for o in others) else None
+    best, *others = sorted(moves.values(), key=np.sum)
+    if best.sum() > 2 * np.count_nonzero(best) or any(o.sum() <= 5 * best.sum() for o in others):
+        return None
+    return next(order for order in moves if moves[order] is best)
 
 
 def _shown_by(part: Part, candidates: list[str], notes: list[str]) -> str | None:

@@ -89,7 +89,7 @@ def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # Joined files have marks in the middle, and DOS ended files with Ctrl-Z.
     text = text.replace(codecs.BOM_UTF8, b"").replace(b"\x1a", b"")
-    # A power cut leaves zeros in a logger's file, after a row that may be unfinished.
+    # A few zeros pad a cell. A power cut leaves many, after a row that may be unfinished.
     if b"\0" in text:
-        text = re.sub(rb"(?m)^.*\0", b"", text)
+        text = re.sub(rb"(?m)^.*\0{64}", b"", text).replace(b"\0", b"")
     return text, encoding

@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 from pv_pipeline.errors import FileError
 from pv_pipeline.sites.file_source import FileFormat
 from pv_pipeline.sources.files.decoding import to_utf8
-from pv_pipeline.sources.files.layout import Layout, Rows, find_layout
+from pv_pipeline.sources.files.layout import Layout, Rows, find_layout, kind_of
 from pv_pipeline.sources.files.limits import HEAD_BYTES, HEAD_ROWS, MAX_COLUMNS, MAX_ROWS
 from pv_pipeline.sources.files.names import time_role
 from pv_pipeline.sources.files.table import NO_TABLE, NoReadings, Table
@@ -143,22 +143,30 @@ class _Body:
         return {position: pa.concat_arrays(chunks) for position, chunks in columns}
 
 
+def _ending(cell: str) -> tuple[str, int]:
+    """How a cell ends: a stamp's fields or a number's last mark, and the length of what follows."""
+    cell = cell.strip()
+    pieces = re.findall(r"\w+", cell) or [""]
+    if kind_of(cell) in ("stamp", "clock"):
+        return str(len(pieces)), len(pieces[-1])
+    match = re.search(r"\d([.,])(\d*)$", cell)
+    return (match[1], len(match[2])) if match else ("", 0)
+
+
 def _is_cut_off(text: bytes, separator: str) -> bool:
-    """Whether an unended last line has fewer cells, or fewer decimals, than those before it."""
+    """Whether an unended last line has fewer cells, or a shorter ending, than those before it."""
     lines = text[-20_000:].decode(errors="ignore").split("\n")[1:][-12:]
     if len(lines) < 3 or not re.search(r"\d", lines[-1]):
         return False
     *before, last = _split(lines, separator)
-    before = before[-8:]
-    if lines[-1].count('"') % 2 or len(last) < min(map(len, before[-2:])):
+    if lines[-1].count('"') % 2 or len(last) < max(1, min(map(len, before[-2:]))):
         return True
-
-    def decimals(row: list[str]) -> int:
-        match = re.search(r"\d[.,](\d*)$", row[-1]) if row else None
-        return len(match[1]) if match else -1
-
-    usual = set(map(decimals, before))
-    return len(usual) == 1 and len(before) == 8 and bool(last[-1]) and decimals(last) < usual.pop()
+    cells = [row[-1] for row in before if row and kind_of(row[-1]) not in ("blank", "text")]
+    endings = set(map(_ending, cells))
+    if len(cells) < 8 or len(endings) > 1 or not re.search(r"\d", last[-1]):
+        return False
+    (mark, length), (last_mark, last_length) = endings.pop(), _ending(last[-1])
+    return bool(mark) and (last_mark != mark or last_length < length)
 
 
 def _check_alignment(layout: Layout, rows: Rows, separator: str, settings: FileFormat) -> None:

@@ -25,11 +25,13 @@ def _centred(offsets: np.ndarray, step: int) -> np.ndarray:
 
 
 def _usual_offset(times: np.ndarray, step: int) -> int:
-    """How far past a whole step most stamps fall, from minus to plus half a step."""
+    """How far past a whole step most stamps fall, within half a step; 0 if they wander."""
     offsets = times[:: len(times) // 100_000 | 1] % step
     rough = round(np.angle(np.exp(2j * np.pi * offsets / step).sum()) * step / (2 * np.pi))
     deviations = np.sort(_centred(offsets - rough, step))
-    return int(_centred(rough + deviations[len(deviations) // 2], step))
+    middle = deviations[len(deviations) // 2]
+    steady = (np.abs(deviations - middle) <= drift_allowed(step)).mean() >= 0.5
+    return int(_centred(rough + middle, step)) if steady else 0
 
 
 def place(times: np.ndarray, step: int, label: str, zone: tzinfo) -> Placement:
@@ -45,9 +47,9 @@ def place(times: np.ndarray, step: int, label: str, zone: tzinfo) -> Placement:
         shift = -usual
     elif abs(local := int(_centred(np.array(usual + clock_seconds), step))) <= allowed:
         shift = -local
-    elif label == "instant":
+    elif label == "instant" or usual == -60:  # 10:59 is the last minute of the hour to 11:00
         shift = -usual % step
-        lag = float(shift)
+        lag += shift if label == "instant" else 0
     else:
         shift = round(usual / 60) * 60 - usual
     grid = -((usual + allowed - ends) // step) * step + usual

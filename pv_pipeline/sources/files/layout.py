@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 
 from pv_pipeline.errors import FileError
 from pv_pipeline.sites.fields import nearest
@@ -122,7 +123,9 @@ def _under_named_columns(
         else:
             continue
         for start in range(index + 1, min(index + _HEADER_ROWS, len(rows))):
-            if kinds[start][anchor] in ("number", "stamp"):
+            kind, *below = (row[anchor] for row in kinds[start:])
+            # A title may give its own date under Year, Month and Day.
+            if kind == "stamp" or (kind == "number" and below.count(kind) >= below.count("stamp")):
                 return start, anchor
     return None
 
@@ -151,7 +154,10 @@ def _at_dates(rows: Rows, kinds: Rows) -> tuple[int, int] | None:
     if not dated:
         return None
     # A few dates above the header belong to the title.
-    header = next((i for i, row in enumerate(rows) if names.time_role(row[anchor])), 0)
+    used = [column for column, cell in enumerate(rows[dated[-1]]) if cell]
+    titled = (i for i, row in enumerate(rows) if names.time_role(row[anchor]))
+    worded = (i for i, row in enumerate(kinds) if all(row[column] == "text" for column in used))
+    header = next(chain(titled, worded), -1)
     if header < dated[-1] and sum(i < header for i in dated) <= 3:
         dated = [i for i in dated if i > header]
     with_numbers = (i for i in dated if "number" in kinds[i][:anchor] + kinds[i][anchor + 1 :])

@@ -111,6 +111,8 @@ def without_strays(rows: Rows, notes: list[str]) -> Rows:
         del bounds[0]
     while len(bounds) > 2 and is_stray(bounds[-1] - bounds[-2], bounds[-2]):
         del bounds[-1]
+    for edge in bounds[1:-1][:1]:
+        notes.append(f"No stamp lies between {_utc(times[edge - 1])} and {_utc(times[edge])}.")
     if bounds[-1] - bounds[0] == len(times):
         return rows
     inside = (rows.times >= times[bounds[0]]) & (rows.times <= times[bounds[-1] - 1])

@@ -11,7 +11,7 @@ from pv_pipeline.errors import FileError
 from pv_pipeline.sources.files.day_rows import STEP_BY_COUNT
 from pv_pipeline.sources.files.names import plain
 from pv_pipeline.sources.files.numbers import read_numbers
-from pv_pipeline.sources.files.shapes import as_text
+from pv_pipeline.sources.files.shapes import as_text, trimmed
 from pv_pipeline.sources.files.stamp_forms import MONTHS
 from pv_pipeline.sources.files.stamps import (
     ANY_ORDER,
@@ -92,7 +92,7 @@ def _add_time_of_day(stamps: Stamps, cells: Cells) -> bool:
 
 def _carry_dates_down(stamps: Stamps, column: pa.Array) -> None:
     """A date may be written once, on the first row of its day."""
-    blank = pc.equal(pc.utf8_trim_whitespace(as_text(column)), "").to_numpy(zero_copy_only=False)
+    blank = pc.equal(trimmed(column), "").to_numpy(zero_copy_only=False)
     timed = stamps.seconds != NO_CLOCK
     if (blank & timed).sum() > timed.sum() / 2:
         source = np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))
@@ -103,7 +103,7 @@ def counted_from_midnight(
     days: np.ndarray, ends: np.ndarray, present: np.ndarray, zone: tzinfo, before_end: int = 0
 ) -> np.ndarray:
     """The clock's time for numbered intervals. A day of 23 or 25 hours may count just that many."""
-    walls = days + (ends - before_end) * SECOND
+    walls = np.where(ends <= DAY, days + (ends - before_end) * SECOND, NAT)
     last = pd.Series(np.where(present, ends, 0)).groupby(days).max()
     for day, length in last[last.isin((DAY - 3600, DAY + 3600))].items():
         bounds = pd.date_range(day, periods=2).tz_localize(
@@ -113,7 +113,6 @@ def counted_from_midnight(
             rows = days == day
             local = bounds[0] + pd.to_timedelta(ends[rows] - before_end, unit="s")
             walls[rows] = np.where(ends[rows] <= length, local.tz_localize(None), NAT)
-    walls[(ends > DAY) & ~present] = NAT
     return walls
 
 

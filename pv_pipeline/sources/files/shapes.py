@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.lib.stride_tricks import sliding_window_view
 
 Span = tuple[int, int]
@@ -45,6 +46,8 @@ def _same_length_ascii(character: str) -> str:
     if character in "’‘":
         return "'" * size
     base = unicodedata.normalize("NFKD", character)[0]
+    if base.isdigit():
+        return "x" * size
     return (base if base.isascii() and base.isalpha() else "_").ljust(size, "_")
 
 
@@ -59,6 +62,10 @@ def shape_of(cell: str) -> str:
 
 def as_text(column: pa.Array) -> pa.Array:
     return column.cast(pa.string()).fill_null("")
+
+
+def trimmed(column: pa.Array) -> pa.Array:
+    return pc.utf8_trim_whitespace(as_text(column))
 
 
 def by_shape(column: pa.Array) -> Iterator[Group]:

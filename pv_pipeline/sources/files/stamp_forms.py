@@ -50,13 +50,14 @@ _LEAD = rf"""(?:[\s,.:;_="'@#()-]|{_WEEKDAY}|t(?=9)|at\b|a las?\b|a_?s\b)*+"""
 _TAIL = (
     r"\s*(?:hrs?|hs|h)?\.?\s*(?:(?P<half>[ap])\.?\s*m\b\.?)?\s*\(?(?P<utc>z\b|utc|gmt)?"
     r"(?:\s*(?P<sign>[+-])\s*(?P<offset_hour>99?)(?::?(?P<offset_minute>99))?)?"
-    r"(?P<until>\s*(?:-|to\b|a\b)\s*9[9\s:./-]*(?:[ap]m)?|:99)?"
+    r"(?P<until>\s*(?:-|to\b|a\b)\s*9[9\s:./-]*(?:[ap]m)?)?"
     r"""\s*\(?(?P<zone>[a-z]{1,4}t|mes?z)?[\s"'#)*]*"""
 )
 _CLOCKS = [
     re.compile(_LEAD + pattern + _TAIL)
     for pattern in (
-        r"(?P<hour>99?)[:h.-](?P<minute>99?)(?:[:.-](?P<second>99?)(?:[.,](?P<tenth>9)9*)?)?(?!9)",
+        r"(?P<hour>99?)(?P<_>[:h.-])(?P<minute>99?)"
+        r"(?:(?P=_)(?P<second>99?)(?:[.,](?P<tenth>9)9*)?)?(?!9)",
         r"(?P<hour>99)(?P<minute>99)(?P<second>99)?(?!9)",
         r"(?P<hour>99?)(?!9)",
     )

@@ -25,7 +25,7 @@ def typical_step(gaps: np.ndarray) -> int | None:
     commonest = best = int(counts.argmax())
     # Where many rows are missing, the commonest gap may be two steps.
     for shorter in np.flatnonzero(counts[:commonest] >= len(gaps) / 4)[::-1]:
-        if commonest == len(_ROUND) or _ROUND[commonest] % _ROUND[shorter] == 0:
+        if commonest == len(_ROUND) or _ROUND[commonest] / _ROUND[shorter] in (2, 3):
             best = shorter
     exact = int(np.median(gaps[classes == best]))
     if best == len(_ROUND):

@@ -12,7 +12,7 @@ _MEANINGS = {
     "bhi": r"\bbhi\b|(direct|beam|diret).* horizontal",
     "dni": r"\b(dni\b|direct|diret|beam|gb n\b)",
     "dhi": r"\b(dhi\b|diffuse|difus|gd h\b)|sw diff",
-    "ghi": r"\b(ghi\b|global|irradia|radia[ct]|pyranom|piranom|shortwave|g h\b)|irrad|allsky sfc sw dwn",
+    "ghi": r"\b(ghi\b|global|radia[ct]|pyranom|piranom|shortwave|g h\b)|irrad|allsky sfc sw dwn",
     "wind_direction": r"\b(w ?dir|wd ?\d*m?\b)|wind ?dir|dire.* v[i]?ento|v[i]?ento dire",
     "wind_speed": r"\b(ws ?\d*m?\b|wspd|windspeed)|wind|\bvi?ento",
     "relative_humidity": r"\b(rh ?\d*m?\b|humid|humed|umid)",
@@ -26,11 +26,12 @@ _MEANINGS = {
 # Power of an unnamed kind: the plant's, unless another column says more.
 _ANY_POWER = r"\b(power|potencia|energy|energia|p$)"
 _SOMETHING_ELSE = re.compile(
-    r"\b(clear ?sky|clrsky|max|min|std|sd|dev|gust|rajada|racha|rafaga|flag|qc|status|units?|dew"
-    r"|rocio|orvalho|wet|panel|modul|cell|celula|bat+er|react|reativ|apparent|aparente|factor"
-    r"|dc|phs|phase|fase|export|import|volt|tension|corriente|current|mv|angle|zenith|diesel"
-    r"|extraterr|reflect|smm|limit|nominal|capacity|maxim[ao]|minim[ao]|toa)(?!mum|[a-z]{6})"
+    r"\b(min|max|std|sd|dev|flag|qc|status|units?|dew|wet|dc|mv|smm|toa|k?v|k?var?h?|hz|a$)\b"
+    r"|\b(clear ?sky|clrsky|m(ax|in)im|gust|rajada|racha|rafaga|rocio|orvalho|panel|modul|cell"
+    r"|celula|bat+er|reac?tiv|ap+arent|factor|phs|phase|fase|export|import|volt|tension|corriente"
+    r"|current$|angle|zenith|extraterr|reflect|limit|nominal|capacity)"
 )
+_OTHER_PLANTS = re.compile(r"\b(wind|eolic|hydro|hidr|diesel|thermal|termic|gas\b|fuel)")
 _PREFERRED = re.compile(r"\b(air|aire|ar|amb\w*|total|tot|ac|ghi|dni|dhi|mean|avg)\b")
 _NOT_MEASURED = re.compile(r"\b(nwp|forecast|pronostico|previs\w+)\b")
 
@@ -56,15 +57,13 @@ def meaning(name: str, unit: Unit | None) -> tuple[str, float] | None:
     if unit:
         score += 2 if unit.kind == "level" else 1
     for variable, pattern in _MEANINGS.items():
-        if re.search(pattern, text) and (unit is None or unit.stored == GLOSSARY[variable].unit):
-            # In a grid's records, a bare "wind" is a wind farm's power.
-            if variable == "wind_speed" and not (unit or re.search("sp(ee)?d|vel|ws", text)):
-                return None
-            return variable, score
+        if not re.search(pattern, text) or (unit and unit.stored != GLOSSARY[variable].unit):
+            continue
+        # In a grid's records, a bare "wind" is a wind farm's power.
+        if variable == "wind_speed" and not (unit or re.search("sp(ee)?d|vel|ws", text)):
+            return None
+        return None if variable == "pv_power" and _OTHER_PLANTS.search(text) else (variable, score)
     if unit and unit.stored == "W/m2":
         return "ghi", score - 2
-    if re.search(_ANY_POWER, text) and (unit is None or unit.stored == "kW"):
-        return (
-            None if re.search("wind|eolic|hydro|hidr|grid|red", text) else ("pv_power", score - 2)
-        )
-    return None
+    is_power = re.search(_ANY_POWER, text) and (unit is None or unit.stored == "kW")
+    return ("pv_power", score - 2) if is_power and not _OTHER_PLANTS.search(text) else None
