@@ -3,6 +3,7 @@
 MAX_FILE_BYTES = 1_000_000_000
 # A workbook is unpacked whole, into far more memory than it takes on disk.
 MAX_WORKBOOK_BYTES = 500_000_000
+MAX_SHEET_CELLS = 50_000_000
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 5_000
 MAX_YEARS = 60

@@ -46,6 +46,7 @@ class Part:
     decimal: str | None = None
     doubt: str | None = None
     absent: dict[str, str] = field(default_factory=dict)
+    stated_units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
@@ -94,6 +95,8 @@ def _wanted(table: Table, source: FileSource, part: Part) -> dict[str, tuple[int
             part.absent[variable] = str(error)
             continue
         unit, stated = unit_for(variable, column.unit), table.layout.unit(position)
+        if stated:
+            part.stated_units[variable] = stated.name
         written = unit.name.removesuffix("_counter")
         if stated and stated.stored == unit.stored and stated.name not in (written, unit.name):
             table.notes.append(

@@ -82,6 +82,15 @@ def _condensed(notes: list[tuple[str, str]]) -> list[str]:
     return lines
 
 
+def _check_column(variable: str, parts: list[tuple[str, Part]]) -> None:
+    if all(variable in part.absent for _, part in parts):
+        raise FileError(f"{parts[0][0]}: {parts[0][1].absent[variable]}")
+    units = {part.stated_units.get(variable): title for title, part in parts}
+    stated = [f"in {unit} in {title}" for unit, title in units.items() if unit]
+    if len(stated) > 1:
+        raise FileError(f"{variable} is {' but '.join(stated)}. Give each unit its own source.")
+
+
 def _rows_by_file(
     files: dict[str, ParsedFile], source: FileSource, zone: tzinfo, data: SourceData
 ) -> dict[str, list[Merged]]:
@@ -90,8 +99,7 @@ def _rows_by_file(
     if not parts:
         raise FileError(f"{source.path}: it holds no readings. Export it again.")
     for variable in source.columns:
-        if all(variable in part.absent for _, part in parts):
-            raise FileError(f"{parts[0][0]}: {parts[0][1].absent[variable]}")
+        _check_column(variable, parts)
     orders = iter(choose_orders(parts, data.notes))
     merged: dict[str, list[Merged]] = {variable: [] for variable in source.columns}
     notes = [(at, "It holds no readings.") for at, parsed in files.items() if not parsed.parts]

@@ -116,11 +116,17 @@ def _propose_columns(table: Table, skip: set[int], suggestion: Suggestion) -> No
             candidates.append((found[1], position, found[0], unit))
     cells = table.load([position for _, position, _, _ in candidates]) if candidates else {}
     chosen: dict[str, int] = {}
-    for _, position, variable, unit in sorted(candidates, key=lambda each: -each[0]):
+    for score, position, variable, unit in sorted(candidates, key=lambda each: -each[0]):
         values = _values(cells[position])
         if variable in chosen or not len(values):
             continue
         chosen[variable], name = position, layout.name(position)
+        rivals = [i for s, i, v, _ in candidates if (s, v) == (score, variable) and i != position]
+        if rivals:
+            suggestion.assumptions.append(
+                f"{quoted(name)} is taken for {variable}, but "
+                f"{quoted(layout.name(rivals[0]))} fits as well."
+            )
         if variable == "pv_power" and says_only_power(name):
             suggestion.assumptions.append(f"{quoted(name)} is taken for PV power, not load.")
         if unit is None or unit.stored != GLOSSARY[variable].unit:

@@ -1,6 +1,7 @@
 """Sheets of xlsx, xls and ods workbooks."""
 
 import io
+import re
 import zipfile
 from datetime import date, datetime, time, timedelta
 from functools import partial
@@ -14,7 +15,7 @@ from pv_pipeline.sites.fields import nearest
 from pv_pipeline.sites.file_source import FileFormat
 from pv_pipeline.sources.files.delimited import open_text
 from pv_pipeline.sources.files.layout import find_layout
-from pv_pipeline.sources.files.limits import HEAD_ROWS, MAX_WORKBOOK_BYTES
+from pv_pipeline.sources.files.limits import HEAD_ROWS, MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 from pv_pipeline.sources.files.names import positions
 from pv_pipeline.sources.files.table import NO_TABLE, Table
 from pv_pipeline.sources.files.wording import quoted
@@ -45,9 +46,24 @@ def _load(rows: list[list[Any]], wanted: list[int]) -> dict[int, pa.Array]:
     return {i: pa.array([_text(row[i]) for row in rows], pa.string()) for i in wanted}
 
 
+def _check_extent(sheet_start: bytes) -> None:
+    """One stray cell in a far corner makes a sheet too large to hold."""
+    if corner := re.search(rb'dimension ref="\w+:([A-Z]{1,3})(\d{1,7})"', sheet_start):
+        columns = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(corner[1])))
+        if columns * int(corner[2]) > MAX_SHEET_CELLS:
+            raise FileError(
+                f"a sheet reaches to cell {(corner[1] + corner[2]).decode()}, past the limit of "
+                f"{MAX_SHEET_CELLS:,} cells. Delete what lies outside the table, or save it as CSV."
+            )
+
+
 def _check_archive(raw: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         members = archive.infolist()
+        for member in members:
+            if member.filename.startswith("xl/worksheets/"):
+                with archive.open(member) as sheet:
+                    _check_extent(sheet.read(2000))
     if not any(member.filename.startswith(("xl/", "content.xml")) for member in members):
         raise FileError("it is a zip archive, not a workbook. Unpack it and name the files inside.")
     if sum(member.file_size for member in members) > MAX_WORKBOOK_BYTES:

@@ -62,6 +62,13 @@ def test_leftovers_and_a_file_just_begun_do_no_harm_but_a_bad_file_is_named(read
         read(path="*.csv")
 
 
+def test_files_in_different_units_are_refused(read, tmp_path):
+    write(tmp_path / "a.csv", rows(stamps("2024-03-25", 2), header="time,p (kW)"))
+    write(tmp_path / "b.csv", rows(stamps("2024-03-26", 2), header="time,p (W)"))
+    with pytest.raises(FileError, match=r"in kW in a\.csv but in W in b\.csv"):
+        read(path="*.csv")
+
+
 def test_a_column_added_later(read, tmp_path):
     columns = {"pv_power": {"from": "p", "unit": "kW"}, "load": {"from": "q", "unit": "kW"}}
     write(tmp_path / "a.csv", rows(stamps("2024-03-25", 2)))

@@ -83,6 +83,11 @@ def test_guesses_are_owned_up_to(suggest):
     assert len(suggest(text, "America/Lima", "start").assumptions) == 1
 
 
+def test_a_choice_among_equals_is_owned_up_to(suggest):
+    text = rows(stamps("2024-03-25", 2), ["1,2"] * 2, "time,PV east (kW),PV west (kW)")
+    assert any("'PV west (kW)' fits as well" in line for line in suggest(text).assumptions)
+
+
 def test_the_header_gives_label_and_clock(suggest):
     entry = suggest(rows(stamps("2024-03-25", 24), WAVE, "Start (UTC-4),load")).entry
     assert (entry["label"], entry["timezone"]) == ("start", "UTC-04:00")

@@ -71,6 +71,14 @@ def test_sheets_of_the_same_period_need_a_choice(read, tmp_path):
         read(path="a.xlsx", sheet="Easter")
 
 
+def test_a_stray_cell_in_a_far_corner_is_refused(read, tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["ZZ100000"] = "time", 1
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(FileError, match="ZZ100000"):
+        read(path="a.xlsx")
+
+
 def test_csv_lines_in_one_column(read, tmp_path):
     write_workbook(tmp_path / "a.xlsx", a=[[line] for line in FRAME.to_csv().splitlines()])
     assert read(path="a.xlsx").at == EXPECTED
