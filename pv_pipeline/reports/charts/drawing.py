@@ -1,0 +1,126 @@
+"""What every chart shares. A chart is plotly's JSON; `static/report.js` adds the common style."""
+
+import html
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pv_pipeline.reports.wording import Words, decimals_for
+
+INK, GREY, FAINT = "#17252f", "#7b8891", "#cdd4d9"
+AMBER, BLUE, TEAL, VIOLET, RED = "#d9770b", "#2b6cb0", "#0f7f76", "#7c53b8", "#c8362b"
+
+
+def colour_of(target: str) -> str:
+    return {"load": BLUE, "net_load": TEAL}.get(target, AMBER)
+
+
+def faded(colour: str, opacity: float) -> str:
+    red, green, blue = bytes.fromhex(colour[1:])
+    return f"rgba({red},{green},{blue},{opacity})"
+
+
+def as_label(text: str) -> str:
+    """plotly reads tags, `%{...}` and `$...$` in a label; entities keep them text."""
+    return html.escape(text, quote=False).replace("%", "&#37;").replace("$", "&#36;")
+
+
+def largest(values: ArrayLike) -> float:
+    return float(np.nanmax(np.abs(np.asarray(values, float)), initial=0))
+
+
+def listed(values: ArrayLike, decimals: int | None = None) -> list[Any]:
+    """Rounded for JSON, with null for what is missing."""
+    numbers = np.asarray(values, float)
+    decimals = decimals_for(largest(numbers)) + 1 if decimals is None else decimals
+    known = np.isfinite(numbers)
+    rounded = np.where(known, numbers, 0).round(decimals)
+    return np.where(
+        known, (rounded if decimals else rounded.astype(int)).astype(object), None
+    ).tolist()
+
+
+class Key(NamedTuple):
+    """An entry of the legend, which is HTML so that it wraps. `shape` is a CSS class."""
+
+    name: str
+    colour: str
+    shape: str
+
+
+@dataclass
+class Drawing:
+    """`labels` are x values that the traces share: one without its own starts at `start`."""
+
+    words: Words
+    unit: str = ""
+    decimals: int = 2
+    layout: dict[str, Any] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
+    traces: list[dict[str, Any]] = field(default_factory=list)
+    legend: list[Key] = field(default_factory=list)
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        layout = self.layout | {"separators": self.words("format.separators")}
+        return {"data": self.traces, "layout": layout, "labels": self.labels}
+
+    def number(self, source: str = "y") -> str:
+        return f"%{{{source}:,.{self.decimals}f}}"
+
+    def add(self, name: str, colour: str, shape: str, **trace: Any) -> None:
+        if shape and (key := Key(name, colour, shape)) not in self.legend:
+            self.legend.append(key)
+        hover = f"{as_label(name)}: {self.number()} {self.unit}<extra></extra>"
+        self.traces.append(({} if "hoverinfo" in trace else {"hovertemplate": hover}) | trace)
+
+    def line(
+        self,
+        name: str,
+        colour: str,
+        y: ArrayLike,
+        width: float = 2,
+        dash: str = "solid",
+        **trace: Any,
+    ) -> None:
+        known = np.pad(~np.isnan(np.asarray(y, float)), 1)
+        # A value between two gaps has no line to show it.
+        alone = known[1:-1] & ~known[:-2] & ~known[2:]
+        if alone.any():
+            sizes = (5 * alone).tolist()
+            trace["marker"] = {"size": sizes, "color": colour, "opacity": 1, "line": {"width": 0}}
+        self.add(
+            name,
+            colour,
+            trace.pop("shape", dash),
+            y=listed(y),
+            mode="lines+markers" if alone.any() else "lines",
+            line={"color": colour, "width": width, "dash": dash},
+            **trace,
+        )
+
+    def bars(self, name: str, colour: str, y: ArrayLike, **trace: Any) -> None:
+        self.add(name, colour, "box", type="bar", y=listed(y), marker={"color": colour}, **trace)
+
+    def band(self, name: str, colour: str, low: ArrayLike, high: ArrayLike) -> None:
+        """A fill would bridge a gap, so each unbroken stretch has its own."""
+        low, high = np.asarray(low, float), np.asarray(high, float)
+        edges = np.flatnonzero(np.diff(np.pad(~np.isnan(low + high), 1)))
+        hover = f"{name}: {self.number('customdata')} – {self.number()} {self.unit}<extra></extra>"
+        for start, end in edges.reshape(-1, 2).tolist():
+            edge = {"start": start, "mode": "lines", "line": {"width": 0, "color": colour}}
+            floor = listed(low[start:end])
+            self.add(name, colour, "", y=floor, hoverinfo="skip", **edge)
+            self.add(
+                name,
+                colour,
+                "box",
+                y=listed(high[start:end]),
+                customdata=floor,
+                hovertemplate=hover,
+                fill="tonexty",
+                fillcolor=colour,
+                **edge,
+            )

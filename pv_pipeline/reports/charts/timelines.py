@@ -1,0 +1,176 @@
+"""Charts over time. The axis counts intervals and names them on the local clock, so an hour that
+the clock repeats or skips neither folds nor tears a line."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.reports.charts.drawing import (
+    FAINT,
+    GREY,
+    INK,
+    TEAL,
+    Drawing,
+    colour_of,
+    faded,
+    largest,
+)
+from pv_pipeline.reports.outlook import Outlook
+from pv_pipeline.reports.wording import Words, decimals_for, unit_of
+
+_MAX_TICKS = 7
+_TICK_MINUTES = (5, 15, 30, 60, 120, 180, 360, 720, 1440)
+_BANDS = ((90, "q05", "q95", 0.12), (80, "q10", "q90", 0.17), (50, "q25", "q75", 0.27))
+_SPARK_POINTS = 96
+
+
+def hours(end: pd.Timestamp, step: pd.Timedelta) -> str:
+    return f"{end - step:%H:%M}–{end:%H:%M}"
+
+
+def interval_labels(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Words) -> list[str]:
+    """No two are the same: an hour that the clock repeats carries its offset."""
+    starts = ends - step
+    repeated = starts.tz_localize(None).duplicated(keep=False)
+    days = {day: t.day(day, "short") for day in set(starts.date)}
+    return [
+        f"{days[start.date()]}, {start:%H:%M}–{end:%H:%M}" + (f" (UTC{start:%z})" if twice else "")
+        for start, end, twice in zip(
+            starts.to_pydatetime(), ends.to_pydatetime(), repeated, strict=True
+        )
+    ]
+
+
+def _position(ends: pd.DatetimeIndex, step: pd.Timedelta, moments: Any) -> Any:
+    """Interval n is drawn at n, and runs from half a spacing before it to half one after."""
+    spacing = ends[1] - ends[0] if len(ends) > 1 else step
+    return (moments - (ends[0] - step / 2)) / spacing
+
+
+def _time_axis(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Words) -> dict[str, Any]:
+    start, span = ends[0] - step, (ends[-1] - ends[0] + step) / pd.Timedelta(minutes=1)
+    every = next((n for n in _TICK_MINUTES if span / n <= _MAX_TICKS), _TICK_MINUTES[-1])
+    first = start.tz_convert("UTC").ceil("5min").tz_convert(ends.tz)
+    moments = pd.date_range(first, periods=int(span // 5) + 1, freq="5min")
+    moments = moments[(moments.hour * 60 + moments.minute) % every == 0]
+    moments = moments[:: max(1, int(np.ceil(span / every / _MAX_TICKS)))]
+    if every == _TICK_MINUTES[-1]:
+        moments = moments[moments < ends[-1]]
+        names = [t.day(moment, "tick").replace(" ", "<br>") for moment in moments]
+    else:
+        names = [
+            f"{moment:%H:%M}"
+            + (
+                f"<br><b>{t.day(moment, 'tick')}</b>"
+                if not n or moments.day[n - 1] != moment.day
+                else ""
+            )
+            for n, moment in enumerate(moments)
+        ]
+    return {
+        "type": "category",
+        "range": [-0.5, len(ends) - 0.5],
+        "tickvals": np.round(_position(ends, step, moments), 3).tolist(),
+        "ticktext": names,
+        "showgrid": True,
+    }
+
+
+def _timeline(rows: pd.DataFrame, step: pd.Timedelta, target: str, t: Words) -> Drawing:
+    return Drawing(
+        t,
+        unit_of(target),
+        decimals_for(largest(rows["mean"])),
+        {"xaxis": _time_axis(rows.index, step, t)},
+        interval_labels(rows.index, step, t),
+    )
+
+
+def _add_forecast(drawing: Drawing, rows: pd.DataFrame, target: str, name: str) -> None:
+    t, colour = drawing.words, colour_of(target)
+    for share, low, high, opacity in _BANDS:
+        if low in rows:
+            band = t("forecast.band", share=t.percent(share))
+            drawing.band(band, faded(colour, opacity), rows[low], rows[high])
+    drawing.line(name, colour, rows["mean"], 2.5)
+    drawing.legend.reverse()
+
+
+def _mark_headline(drawing: Drawing, outlook: Outlook, ends: pd.DatetimeIndex) -> None:
+    """Shows which part of the chart the figures above it are for."""
+    period, t = outlook.headline, drawing.words
+    if len(period.rows) == len(ends):
+        return
+    left, right = (_position(ends, outlook.step, edge) for edge in (period.start, period.end))
+    name = t("forecast.heading") if period.kind == "span" else t.day(period.day, "short")
+    if period.kind in ("today", "tomorrow"):
+        name = t(f"forecast.{period.kind}")
+    shade = {"fillcolor": faded(FAINT, 0.22), "line": {"width": 0}, "layer": "below"}
+    label = {"text": f"<b>{name}</b>", "showarrow": False, "font": {"color": INK}}
+    drawing.layout |= {
+        "margin": {"t": 22},
+        "shapes": [
+            {"type": "rect", "x0": left, "x1": right, "yref": "paper", "y0": 0, "y1": 1} | shade
+        ],
+        "annotations": [
+            {"x": (left + right) / 2, "yref": "paper", "y": 1, "yanchor": "bottom"} | label
+        ],
+    }
+
+
+def forecast(
+    outlook: Outlook, t: Words, readings: pd.Series | None = None, parts: Sequence[Outlook] = ()
+) -> Drawing:
+    """`readings` are on the forecast's grid, may start before it, and are named by a text's key."""
+    rows = outlook.rows if readings is None else outlook.rows.reindex(readings.index)
+    drawing = _timeline(rows, outlook.step, outlook.target, t)
+    name = t.term("variable", outlook.target) if parts else t("forecast.expected")
+    _add_forecast(drawing, rows, outlook.target, name)
+    for part in parts:
+        mean = part.rows["mean"].reindex(rows.index)
+        drawing.line(t.term("variable", part.target), colour_of(part.target), mean, 1.5, "dot")
+    if readings is not None:
+        drawing.line(t(f"forecast.{readings.name}"), INK, readings, 1.5)
+    _mark_headline(drawing, outlook, rows.index)
+    return drawing
+
+
+def reserve(outlook: Outlook, t: Words) -> Drawing:
+    rows = outlook.rows
+    drawing = _timeline(rows, outlook.step, outlook.target, t)
+    drawing.decimals = decimals_for(largest(rows["reserve_up"]))
+    drawing.bars(t("forecast.reserve_up"), faded(TEAL, 0.85), rows["reserve_up"])
+    drawing.bars(t("forecast.reserve_down"), faded(GREY, 0.6), -rows["reserve_down"])
+    drawing.layout |= {"barmode": "relative", "bargap": 0.15}
+    return drawing
+
+
+def week(rows: pd.DataFrame, step: pd.Timedelta, target: str, modelled: bool, t: Words) -> Drawing:
+    drawing = _timeline(rows, step, target, t)
+    _add_forecast(drawing, rows, target, t("forecast.heading"))
+    name = t("forecast.modelled" if modelled else "forecast.measured")
+    drawing.line(name, INK, rows["observed"], 1.2)
+    return drawing
+
+
+class Sparkline(NamedTuple):
+    """SVG paths in a box of 100 by 30."""
+
+    band: str
+    line: str
+    colour: str
+
+
+def sparkline(rows: pd.DataFrame, target: str) -> Sparkline:
+    values = rows[["q10", "mean", "q90"]].to_numpy()[:: -(-len(rows) // _SPARK_POINTS)]
+    if np.isnan(values).any():
+        return Sparkline("", "", GREY)
+    floor = min(0, values.min())
+    heights = 29 - 28 * (values - floor) / (values.max() - floor or 1)
+    low, mean, high = (
+        [f"{x:.1f},{y:.1f}" for x, y in zip(np.linspace(0, 100, len(column)), column, strict=True)]
+        for column in heights.T
+    )
+    return Sparkline(f"M{' '.join(high + low[::-1])}Z", f"M{' '.join(mean)}", colour_of(target))

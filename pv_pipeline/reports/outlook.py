@@ -1,0 +1,138 @@
+"""The newest forecast of one quantity: how fresh it is, and the figures that sum it up."""
+
+from dataclasses import dataclass
+from datetime import date, timedelta, tzinfo
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.forecasting.basis import is_degraded
+
+Freshness = Literal["current", "overdue", "expired", "replay"]
+
+# How long the next forecast may take to appear before this one counts as overdue.
+_GRACE = timedelta(hours=2)
+
+
+class Period(NamedTuple):
+    """`kind` is `tomorrow` or `today` only for a live forecast of that whole day, else `day` for
+    a whole day and `span` for anything less. A figure is None if any interval is missing."""
+
+    kind: Literal["tomorrow", "today", "day", "span"]
+    day: date
+    start: pd.Timestamp
+    end: pd.Timestamp
+    rows: pd.DataFrame
+    energy: float | None
+    peak: pd.Series | None
+    reserve_up: float | None
+    reserve_down: float | None
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """`rows` are indexed by the end of each interval, on the local clock. `cadence` is the time
+    from one issue to the next."""
+
+    product: str
+    target: str
+    rows: pd.DataFrame
+    step: pd.Timedelta
+    cadence: timedelta
+    issue_time: pd.Timestamp
+    basis: str
+    replay: bool
+    now: pd.Timestamp
+
+    @property
+    def degraded(self) -> bool:
+        return is_degraded(self.basis)
+
+    @property
+    def freshness(self) -> Freshness:
+        if self.replay:
+            return "replay"
+        if self.rows.index[-1] <= self.now:
+            return "expired"
+        return "overdue" if self.now > self.issue_time + self.cadence + _GRACE else "current"
+
+    @property
+    def live(self) -> bool:
+        return self.freshness in ("current", "overdue")
+
+    @cached_property
+    def days(self) -> list[Period]:
+        """The local days that the forecast covers whole. An interval belongs with its middle."""
+        middles = self.rows.index - self.step / 2
+        cut = {(middles[0] - self.step).date(), (middles[-1] + self.step).date()}
+        dates = middles.date
+        return [
+            self._period(self.rows[dates == day], day)
+            for day in dict.fromkeys(dates)
+            if day not in cut
+        ]
+
+    @cached_property
+    def headline(self) -> Period:
+        """Tomorrow if possible, else today. For a forecast of the past, the day after its issue."""
+        today = (self.now if self.live else self.issue_time).date()
+        days = {period.day: period for period in self.days}
+        return days.get(today + timedelta(days=1)) or days.get(today) or self._period(self.rows)
+
+    def _period(self, rows: pd.DataFrame, day: date | None = None) -> Period:
+        kind: Literal["tomorrow", "today", "day", "span"] = "day" if day else "span"
+        if day and self.live and (ahead := (day - self.now.date()).days) in (0, 1):
+            kind = "tomorrow" if ahead else "today"
+        start, mean = rows.index[0] - self.step, rows["mean"].to_numpy()
+        when = (kind, day or start.date(), start, rows.index[-1], rows)
+        if np.isnan(mean).any():
+            return Period(*when, None, None, None, None)
+        up, down = (
+            float(rows[name].max()) if name in rows else None
+            for name in ("reserve_up", "reserve_down")
+        )
+        energy = float(mean.sum() * (self.step / pd.Timedelta(hours=1)))
+        return Period(*when, energy, rows.iloc[mean.argmax()], up, down)
+
+
+def outlook_of(
+    rows: pd.DataFrame, target: str, daily: bool, replay: bool, clock: tzinfo, now: pd.Timestamp
+) -> Outlook:
+    """From the rows of one issue in `forecasts` or `net_load`."""
+    rows = rows.sort_values("valid_time")
+    first = rows.iloc[0]
+    step = pd.Timedelta(minutes=int(first["lead_minutes"]))
+    rows = rows.set_index(pd.DatetimeIndex(rows["valid_time"]).tz_convert(clock))
+    rows = rows.reindex(pd.date_range(rows.index[0], rows.index[-1], freq=step))
+    if "reserve_up" not in rows and target in ("pv_power", "load"):
+        short = rows["q95"] - rows["mean"] if target == "load" else rows["mean"] - rows["q05"]
+        rows["reserve_up"] = short.clip(lower=0)
+    return Outlook(
+        first["product"],
+        target,
+        rows,
+        step,
+        timedelta(days=1) if daily else step,
+        first["issue_time"].tz_convert(clock),
+        first["basis"],
+        replay,
+        now.tz_convert(clock),
+    )
+
+
+def leading(outlooks: list[Outlook]) -> list[Outlook]:
+    """For each target, the product that says most about tomorrow."""
+    kinds = ["tomorrow", "today", "day", "span"]
+    ranked = sorted(outlooks, key=lambda o: (not o.live, kinds.index(o.headline.kind)))
+    return [
+        next(outlook for outlook in ranked if outlook.target == target)
+        for target in dict.fromkeys(outlook.target for outlook in outlooks)
+    ]
+
+
+def next_midnight(now: pd.Timestamp) -> pd.Timestamp:
+    """When "tomorrow" stops meaning what it means now, on the clock of `now`."""
+    midnight = pd.Timestamp(now.date() + timedelta(days=1))
+    return midnight.tz_localize(now.tz, ambiguous=True, nonexistent="shift_forward")

@@ -1,0 +1,150 @@
+"""How each site stands now: its newest forecasts, and whatever is wrong with it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import pandas as pd
+
+from pv_pipeline.errors import PipelineError, describe
+from pv_pipeline.reports.outlook import Outlook, outlook_of
+from pv_pipeline.sites.site import Site
+from pv_pipeline.storage.forecast_log import read_newest
+from pv_pipeline.storage.project import Project, neighbours_of
+from pv_pipeline.storage.state import read_state
+from pv_pipeline.storage.tables import read_table
+
+Found = TypeVar("Found")
+
+_LEVELS = ["error", "warning", "note"]
+# The page says this itself, beside the forecast and in the reader's language.
+_SHOWN_ELSEWHERE = "comes from a fallback|is scored (?:against modelled|with measured)"
+
+
+class Notice(NamedTuple):
+    """The pipeline's own messages, which are in English. `stage` chooses their explanation."""
+
+    level: str
+    stage: str
+    messages: list[str]
+    at: pd.Timestamp | None = None
+
+
+@dataclass(kw_only=True)
+class Status:
+    """`credits` are the kinds of source whose data the page shows."""
+
+    id: str
+    outlooks: list[Outlook] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+    credits: set[str] = field(default_factory=set)
+
+    @property
+    def alerts(self) -> list[Notice]:
+        found = [notice for notice in self.notices if notice.level != "note"]
+        return sorted(found, key=lambda notice: _LEVELS.index(notice.level))
+
+    @property
+    def lacks_forecast(self) -> bool:
+        return not self.outlooks
+
+    @property
+    def level(self) -> str:
+        """`error`, `warning` or `ok`."""
+        if self.alerts:
+            return self.alerts[0].level
+        ailing = any(o.degraded or o.freshness in ("overdue", "expired") for o in self.outlooks)
+        return "warning" if ailing or self.lacks_forecast else "ok"
+
+    @property
+    def failures(self) -> list[str]:
+        """What could not be put on the page."""
+        return [text for n in self.notices if n.stage == "report" for text in n.messages]
+
+    def attempt(self, work: Callable[[], Found]) -> Found | None:
+        """A part of a page that fails becomes a notice, and the rest goes on."""
+        try:
+            return work()
+        except Exception as error:
+            if (message := describe(error)) not in self.failures:
+                self.notices.append(Notice("error", "report", [message]))
+            return None
+
+
+@dataclass(kw_only=True)
+class SiteStatus(Status):
+    """`site` is the version last accepted if the file is broken, and None if there is none."""
+
+    site: Site | None
+
+    @property
+    def title(self) -> str:
+        return self.site.title if self.site else self.id
+
+    @property
+    def tasks(self) -> list[tuple[str, str]]:
+        products = self.site.forecasts if self.site else {}
+        return [(name, target) for name, each in products.items() for target in each.targets]
+
+    @property
+    def unissued(self) -> list[tuple[str, str]]:
+        issued = {(outlook.product, outlook.target) for outlook in self.outlooks}
+        return [task for task in self.tasks if task not in issued]
+
+    @property
+    def lacks_forecast(self) -> bool:
+        return bool(self.unissued)
+
+
+def of_task(rows: pd.DataFrame, product: str, target: str) -> pd.DataFrame:
+    return rows[(rows["product"] == product) & (rows["target"] == target)]
+
+
+def _last_accepted(project: Project, site_id: str) -> Site | None:
+    with suppress(PipelineError, KeyError, ValueError):
+        return Site.model_validate(read_state(project, site_id, "site_file")["data"]["site"])
+    return None
+
+
+def _notices(project: Project, site: Site) -> list[Notice]:
+    grouped: dict[tuple[str, str], Notice] = {}
+    rows = read_table(project, "notices", site.id)
+    for row in rows[~rows["message"].str.contains(_SHOWN_ELSEWHERE)].itertuples():
+        stage = "training" if row.stage.startswith("train_") else row.stage
+        empty = Notice(row.level, stage, [], row.noticed_at.tz_convert(site.clock))
+        grouped.setdefault((row.level, stage), empty).messages.append(row.message)
+    return list(grouped.values())
+
+
+def _outlooks(project: Project, site: Site, now: pd.Timestamp) -> list[Outlook]:
+    newest = read_newest(project, "forecasts", site.id, ["product", "target"])
+    return [
+        outlook_of(rows, target, daily, bool(rows["replay"].iloc[0]), site.clock, now)
+        for name, product in site.forecasts.items()
+        for daily in [product.issue_at is not None]
+        for target in product.targets
+        if len(rows := of_task(newest, name, target))
+    ]
+
+
+def _fill(project: Project, status: SiteStatus, site: Site, now: pd.Timestamp) -> None:
+    notices = status.attempt(lambda: _notices(project, site))
+    status.notices += notices or []
+    status.outlooks = status.attempt(lambda: _outlooks(project, site, now)) or []
+
+
+def site_statuses(project: Project, now: pd.Timestamp) -> list[SiteStatus]:
+    valid, broken = project.sites()
+    statuses = [SiteStatus(id=site_id, site=site) for site_id, site in valid.items()]
+    for site_id, message in broken.items():
+        accepted = _last_accepted(project, site_id)
+        stage = "broken_file" if accepted else "unusable_file"
+        notice = Notice("error", stage, message.splitlines())
+        statuses.append(SiteStatus(id=site_id, site=accepted, notices=[notice]))
+    for status in statuses:
+        if site := status.site:
+            _fill(project, status, site, now)
+            used = [site, *neighbours_of(site, valid)]
+            status.credits = {source.kind for each in used for source in each.sources}
+    return sorted(statuses, key=lambda status: status.title.casefold())
