@@ -15,7 +15,6 @@ from pv_pipeline.storage.schemas import SCHEMAS
 # Run tags: train a model that the site file does not list; move the training cut-off.
 EXTRA_MODEL_TAG = "pv_pipeline/extra_model"
 RETRAIN_TAG = "pv_pipeline/retrain"
-QUEUE_TAG = "dagster-celery/queue"
 
 _CHECKS = {
     "schema": "Columns and types match the table's schema.",
@@ -90,7 +89,6 @@ def _site_asset(
         group_name=group,
         deps=list(deps),
         code_version=stage.code_version,
-        op_tags={QUEUE_TAG: "cpu"},
     )
     def site_asset(
         context: dg.AssetExecutionContext, folder: ProjectFolder
@@ -104,15 +102,16 @@ def _site_asset(
 
 
 def _training_asset(
-    name: str, partitions: dg.MultiPartitionsDefinition, queue: str, description: str
+    name: str, partitions: dg.MultiPartitionsDefinition, library: str, description: str
 ) -> dg.AssetsDefinition:
+    options = _described(name, partitions, description, "", "model_versions")
+    options["kinds"] = {library}
+
     @dg.asset(
-        **_described(name, partitions, description, "", "model_versions")
-        | {"kinds": {"pytorch" if queue == "gpu" else "lightgbm"}},
+        **options,
         group_name="training",
         deps=["training_data"],
         code_version=stages.training(name).code_version,
-        op_tags={QUEUE_TAG: queue},
     )
     def training_asset(
         context: dg.AssetExecutionContext, folder: ProjectFolder
@@ -122,7 +121,8 @@ def _training_asset(
             run = folder.context(context)
             site, model = run.project.site(keys["site"]), keys["model"]
             outcome = Outcome("not asked for", notes=["The site file does not ask for this model."])
-            if model in stages.wanted_models(site) or EXTRA_MODEL_TAG in context.run.tags:
+            asked = {*stages.wanted_models(site), *stages.trained_models(run, site)}
+            if model in asked or EXTRA_MODEL_TAG in context.run.tags:
                 outcome = refresh(stages.training(model), run, site)
             return _result(context, run.project, site.id, outcome)
 
@@ -133,7 +133,6 @@ def _training_asset(
     **_described("net_load", GRIDS, None, "basis"),
     group_name="forecasting",
     deps=[dg.AssetDep("forecasts", partition_mapping=dg.AllPartitionMapping())],
-    op_tags={QUEUE_TAG: "cpu"},
 )
 def net_load(context: dg.AssetExecutionContext, folder: ProjectFolder) -> dg.MaterializeResult:
     from pv_pipeline.stages.grids import add_up
@@ -162,12 +161,12 @@ ASSETS = [
     ),
     _site_asset(stages.INPUT_SELECTION, "training", ["training_data"]),
     _training_asset(
-        "models", CPU_MODELS, "cpu", "References, regressions and trees, by site and model."
+        "models", CPU_MODELS, "lightgbm", "References, regressions and trees, by site and model."
     ),
     _training_asset(
         "networks",
         NETWORKS,
-        "gpu",
+        "pytorch",
         "Neural networks, by site and model. They use a GPU if there is one.",
     ),
     _site_asset(

@@ -1,15 +1,18 @@
-# Dagster's instance settings. pv-pipeline copies this file to warehouse/dagster/ at each start.
+# Dagster's instance settings. At each start pv-pipeline adds the run queue's limits and, in a
+# cluster, Postgres and Celery, and writes the result to warehouse/dagster/. A key given here wins.
 telemetry:
   enabled: false
 nux:
   enabled: false
-concurrency:
-  runs:
-    max_concurrent_runs: 3
-    tag_concurrency_limits:
-      # Bulk work leaves a place free, so a backfill cannot hold up the nightly forecast.
-      - {key: pv_pipeline/work, value: bulk, limit: 2}
-      - {key: dagster/backfill, limit: 2}
+# A run whose process died is tried again. One that failed by itself is not.
+run_retries:
+  enabled: true
+  max_retries: 2
+  retry_on_asset_or_op_failure: false
+# Steps write to the event log. Capturing their output too would cost four processes a run.
+compute_logs:
+  module: dagster._core.storage.noop_compute_log_manager
+  class: NoOpComputeLogManager
 retention:
   schedule:
     purge_after_days: 30

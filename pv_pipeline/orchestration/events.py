@@ -1,19 +1,35 @@
 """A step's outcome, as the metadata and checks that the UI shows."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import dagster as dg
 import pyarrow.parquet as pq
+from dagster._core.definitions.asset_checks.asset_check_evaluation import (
+    AssetCheckEvaluationTargetMaterializationData,
+)
+from dagster._core.definitions.data_version import (
+    CODE_VERSION_TAG,
+    DATA_VERSION_IS_USER_PROVIDED_TAG,
+    DATA_VERSION_TAG,
+    DEFAULT_DATA_VERSION,
+    NULL_EVENT_POINTER,
+    get_input_data_version_tag,
+    get_input_event_pointer_tag,
+)
 
+from pv_pipeline.errors import PipelineError
+from pv_pipeline.orchestration.assets import ASSETS
 from pv_pipeline.orchestration.partitions import GRIDS, SITES
 from pv_pipeline.orchestration.resources import RunContext
-from pv_pipeline.stages.stage import Outcome
+from pv_pipeline.stages.stage import Context, Outcome, Stage, is_current, last_outcome
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
 from pv_pipeline.storage.tables import part_files
 
 _PREVIEW_ROWS = 8
+_SPECS = {asset.key.path[-1]: asset.get_asset_spec() for asset in ASSETS}
 
 
 def _table_metadata(project: Project, table: str, owner: str) -> dict[str, Any]:
@@ -62,22 +78,43 @@ def check_results(asset: str, outcome: Outcome) -> list[dg.AssetCheckResult]:
     ]
 
 
+def _provenance(run: RunContext, project: Project, asset: str, owner: str) -> dict[str, str]:
+    """The tags that Dagster gives a materialization of its own, and judges staleness by."""
+    spec = _SPECS[asset]
+    parents = [dep.asset_key for dep in spec.deps]
+    stored = {
+        r.asset_entry.asset_key: r.asset_entry for r in run.instance.get_asset_records(parents)
+    }
+    tags = {CODE_VERSION_TAG: spec.code_version or run.run.run_id}
+    for parent in parents:
+        pointer = stored[parent].last_materialization_storage_id if parent in stored else None
+        version = last_outcome(project, owner, parent.path[-1]).version
+        tags[get_input_event_pointer_tag(parent)] = str(pointer or NULL_EVENT_POINTER)
+        tags[get_input_data_version_tag(parent)] = version or DEFAULT_DATA_VERSION.value
+    return tags
+
+
 def log_outcome(
     run: RunContext, project: Project, asset: str, owner: str, outcome: Outcome
 ) -> None:
     """Report a partition that this run made although it was not launched for it."""
-    partitions = GRIDS if asset == "net_load" else SITES
-    run.instance.add_dynamic_partitions(str(partitions.name), [owner])
-    run.log_event(
-        dg.AssetMaterialization(
-            asset,
-            partition=owner,
-            metadata=metadata_of(project, asset, owner, outcome),
-            tags={
-                "dagster/data_version": outcome.version,
-                "dagster/data_version_is_user_provided": "true",
-            },
-        )
+    partitions = str((GRIDS if asset == "net_load" else SITES).name)
+    if not run.instance.has_dynamic_partition(partitions, owner):
+        run.instance.add_dynamic_partitions(partitions, [owner])
+    tags = _provenance(run, project, asset, owner) | {
+        DATA_VERSION_TAG: outcome.version,
+        DATA_VERSION_IS_USER_PROVIDED_TAG: "true",
+    }
+    metadata = metadata_of(project, asset, owner, outcome)
+    run.log_event(dg.AssetMaterialization(asset, partition=owner, metadata=metadata, tags=tags))
+    if not outcome.checks:
+        return
+    # A check that names no materialization shows as not run for the latest one.
+    made = run.instance.fetch_materializations(
+        dg.AssetRecordsFilter(dg.AssetKey(asset), asset_partitions=[owner]), limit=1
+    ).records[0]
+    target = AssetCheckEvaluationTargetMaterializationData(
+        storage_id=made.storage_id, run_id=made.run_id, timestamp=made.timestamp
     )
     for check in outcome.checks:
         run.log_event(
@@ -85,8 +122,26 @@ def log_outcome(
                 dg.AssetKey(asset),
                 check.name,
                 check.passed,
+                target_materialization_data=target,
                 severity=dg.AssetCheckSeverity.WARN,
                 description=check.message,
                 partition=owner,
             )
         )
+
+
+def confirm_unaffected(
+    run: RunContext, context: Context, steps: tuple[Stage, ...], done: set[tuple[str, str]]
+) -> None:
+    """Report each step that was skipped although a parent was redone, or it would show as stale.
+    `done` holds pairs of a site and a step."""
+    for site_id in sorted({site for site, _ in done} & set(context.sites)):
+        for stage in steps:
+            parents = {(site_id, dep.asset_key.path[-1]) for dep in _SPECS[stage.name].deps}
+            if (site_id, stage.name) in done or not parents & done:
+                continue
+            with suppress(PipelineError):
+                if is_current(stage, context, context.sites[site_id]):
+                    outcome = last_outcome(context.project, site_id, stage.name)
+                    outcome.skipped = True
+                    log_outcome(run, context.project, stage.name, site_id, outcome)

@@ -1,26 +1,21 @@
 """Jobs. One cannot span `site` and `site × model`, so a site's pipeline is three in a row."""
 
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
 
 import dagster as dg
 
 from pv_pipeline.models.registry import MODELS
-from pv_pipeline.orchestration.assets import QUEUE_TAG
 from pv_pipeline.orchestration.partitions import DAYS
 from pv_pipeline.orchestration.resources import ProjectFolder, RunContext, plain_failures
 from pv_pipeline.stages import catalogue as stages
-from pv_pipeline.stages.stage import Stage
-
-# The run queue's limits and order go by these tags.
-WORK_TAG = "pv_pipeline/work"
-_BULK = {WORK_TAG: "bulk"}
-_URGENT = {WORK_TAG: "forecast", "dagster/priority": "10"}
+from pv_pipeline.stages.stage import Outcome, Stage, now
 
 
 def _asset_job(name: str, assets: list[str] | tuple[Stage, ...], description: str) -> Any:
     names = [asset if isinstance(asset, str) else asset.name for asset in assets]
-    return dg.define_asset_job(name, names, description=description, run_tags=_BULK)
+    return dg.define_asset_job(name, names, description=description)
 
 
 def training_job(model: str) -> str:
@@ -35,6 +30,10 @@ class NightConfig(dg.Config):
     new_data: bool = True
 
 
+def night_config(sites: list[str], op: str = "issue_forecasts", **options: Any) -> dict[str, Any]:
+    return dg.RunConfig({op: NightConfig(sites=sites, **options)}).to_config_dict()
+
+
 def _night(
     context: RunContext,
     folder: ProjectFolder,
@@ -43,17 +42,25 @@ def _night(
     **when: datetime | None,
 ) -> dict[str, Any]:
     """One run for the whole fleet: a process for each site would cost more than its work."""
-    from pv_pipeline.orchestration.events import log_outcome
+    from pv_pipeline.orchestration.events import confirm_unaffected, log_outcome
     from pv_pipeline.stages.night import run_night
 
     with plain_failures():
         run = folder.context(context, **when)
+        sites, done, report = sites or list(run.project.site_files()), set(), run.on_refresh
+
+        def on_refresh(stage: Stage, site: str, outcome: Outcome) -> None:
+            done.add((site, stage.name))
+            report(stage, site, outcome)
+
+        run.on_refresh = on_refresh
         night = run_night(
             run,
-            sites or list(run.project.site_files()),
+            sites,
             lambda grid, outcome: log_outcome(context, run.project, "net_load", grid, outcome),
             steps,
         )
+        confirm_unaffected(context, run, steps, done)
     for owner, messages in night.problems.items():
         context.log.warning("%s: %s", owner, " ".join(messages))
     return vars(night)
@@ -69,16 +76,27 @@ def _raise_failures(night: dict[str, Any]) -> None:
         raise dg.Failure("\n".join(lines), allow_retries=False)
 
 
-@dg.op(tags={QUEUE_TAG: "cpu"})
+def _past(text: str | None) -> datetime | None:
+    if not text:
+        return None
+    with suppress(ValueError):
+        if (moment := datetime.fromisoformat(text)).tzinfo and moment <= now():
+            return moment
+    raise dg.Failure(
+        f"as_of: '{text}' is not a past time with an offset, like 2024-03-01T06:00-06:00.",
+        allow_retries=False,
+    )
+
+
+@dg.op
 def issue_forecasts(
     context: dg.OpExecutionContext, config: NightConfig, folder: ProjectFolder
 ) -> None:
     steps = (*(stages.NEW_DATA if config.new_data else ()), *stages.PUBLICATION)
-    as_of = datetime.fromisoformat(config.as_of) if config.as_of else None
-    _raise_failures(_night(context, folder, config.sites, steps, as_of=as_of))
+    _raise_failures(_night(context, folder, config.sites, steps, as_of=_past(config.as_of)))
 
 
-@dg.op(tags={QUEUE_TAG: "cpu"})
+@dg.op
 def fetch_weather(
     context: dg.OpExecutionContext, config: NightConfig, folder: ProjectFolder
 ) -> None:
@@ -86,7 +104,6 @@ def fetch_weather(
 
 
 @dg.job(
-    run_tags=_URGENT,
     description="New data in and forecasts out, for many sites at once. No training.",
 )
 def nightly_forecast() -> None:
@@ -94,7 +111,6 @@ def nightly_forecast() -> None:
 
 
 @dg.job(
-    run_tags=_URGENT,
     description="Fetches the weather shortly before an issue time, so it is known by then.",
 )
 def weather_ahead() -> None:
@@ -105,7 +121,6 @@ def weather_ahead() -> None:
     partitions_def=DAYS,
     group_name="forecasting",
     deps=[dg.AssetDep("champion", partition_mapping=dg.AllPartitionMapping())],
-    op_tags={QUEUE_TAG: "cpu"},
     description="Backfill this to replay missed days (UTC) with what was known then.",
 )
 def replayed_nights(
@@ -118,7 +133,7 @@ def replayed_nights(
     return dg.MaterializeResult(metadata={"sites on a fallback": len(night["fallbacks"])})
 
 
-JOBS = [
+SITE_JOBS = [
     _asset_job(
         "prepare_site",
         stages.PREPARATION,
@@ -131,6 +146,9 @@ JOBS = [
         stages.EVALUATION,
         "Chooses a site's champion, then backtests and scores every model.",
     ),
+]
+JOBS = [
+    *SITE_JOBS,
     _asset_job("replay_nights", ["replayed_nights"], "Replays a missed day for every site."),
     nightly_forecast,
     weather_ahead,

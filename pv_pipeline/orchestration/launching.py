@@ -1,28 +1,32 @@
-"""Running jobs in this process, for the command line. The UI shows these runs like any other."""
+"""Running jobs for the command line. The UI shows these runs like any other."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 import dagster as dg
 
 from pv_pipeline.errors import PipelineError, describe
 from pv_pipeline.orchestration.assets import EXTRA_MODEL_TAG, RETRAIN_TAG
-from pv_pipeline.orchestration.automation import night_config
 from pv_pipeline.orchestration.building import build_definitions
-from pv_pipeline.orchestration.home import prepare_home
-from pv_pipeline.orchestration.jobs import training_job
+from pv_pipeline.orchestration.capacity import local_slots, thread_limits
+from pv_pipeline.orchestration.dispatching import Order, Workers, run_here
+from pv_pipeline.orchestration.home import open_instance
+from pv_pipeline.orchestration.jobs import night_config, training_job
+from pv_pipeline.orchestration.liveness import end_lost_runs
 from pv_pipeline.orchestration.partitions import model_partition
+from pv_pipeline.orchestration.report_server import report_index
+from pv_pipeline.orchestration.reporting import report_config
 from pv_pipeline.orchestration.resources import PROGRESS
+from pv_pipeline.orchestration.runs import SITE_TAG, unfinished
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages import catalogue as stages
 from pv_pipeline.stages.stage import Context, Stage, is_current
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.state import lock
-
-_QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
 @dataclass
@@ -34,6 +38,19 @@ class Launcher:
     definitions: dg.Definitions
     failures: list[str] = field(default_factory=list)
 
+    def _carry_out(self, orders: Iterable[Order]) -> list[Order]:
+        """One at a time here, or side by side in a cluster. Returns those that failed."""
+        if cluster := self.project.settings().cluster:
+            done = Workers(self.project, self.instance, self.definitions).run(orders, cluster.gpus)
+        else:
+            done = [(order, run_here(self.instance, self.definitions, order)) for order in orders]
+        failed = []
+        for order, run_id in done:
+            if not (run := self.instance.get_run_by_id(run_id)) or not run.is_success:
+                self.failures += _messages(self.instance, run_id, order.partition)
+                failed.append(order)
+        return failed
+
     def launch(
         self,
         job: str,
@@ -41,16 +58,7 @@ class Launcher:
         config: dict[str, Any] | None = None,
         tags: dict[str, str] | None = None,
     ) -> bool:
-        result = self.definitions.resolve_job_def(job).execute_in_process(
-            run_config=(config or {}) | _QUIET,
-            instance=self.instance,
-            partition_key=partition,
-            tags=tags,
-            raise_on_error=False,
-        )
-        if not result.success:
-            self.failures += _messages(result, partition)
-        return result.success
+        return not self._carry_out([Order(job, partition, config or {}, tags or {})])
 
     def _all_current(self, site: Site, some: Sequence[Stage]) -> bool:
         context = Context(self.project)
@@ -61,40 +69,40 @@ class Launcher:
             for other in context.neighbours(site)
         )
 
-    def _bring_up_to_date(self, site: Site, models: Sequence[str], retrain: bool) -> bool:
-        """False if the site's data could not be prepared."""
-        self.instance.add_dynamic_partitions("site", [site.id])
-        stale = retrain or not self._all_current(site, stages.PREPARATION)
-        if stale and not self.launch(
-            "prepare_site", site.id, tags={RETRAIN_TAG: ""} if retrain else None
-        ):
-            return False
-        trainable = stages.outcome_of(Context(self.project), site, stages.PLAN).data["trainable"]
-        for model in (models or stages.wanted_models(site)) if trainable else ():
-            if not self._all_current(site, [stages.training(model)]):
-                self.launch(
-                    training_job(model), model_partition(site.id, model), tags={EXTRA_MODEL_TAG: ""}
-                )
-        if not self._all_current(site, stages.EVALUATION):
-            self.launch("evaluate_site", site.id)
-        elif not stale:
-            PROGRESS.info("%s: the data and the models are up to date", site.id)
-        return True
+    def _trainings(self, sites: Iterable[Site], models: Sequence[str]) -> Iterator[Order]:
+        for site in sites:
+            plan = stages.outcome_of(Context(self.project), site, stages.PLAN)
+            for model in (models or stages.wanted_models(site)) if plan.data["trainable"] else ():
+                if not self._all_current(site, [stages.training(model)]):
+                    tags = {SITE_TAG: site.id, EXTRA_MODEL_TAG: ""}
+                    yield Order(training_job(model), model_partition(site.id, model), tags=tags)
 
     def run(
         self, site_ids: Sequence[str], models: Sequence[str] = (), retrain: bool = False
     ) -> list[str]:
         """Ingest, clean, train and evaluate. Returns the sites that are ready to forecast."""
-        ready, sites = [], []
+        sites = []
         for site_id in site_ids:
             try:
                 sites.append(self.project.site(site_id))
             except PipelineError as error:
                 self.failures.append(describe(error))
-        for site in sorted(sites, key=stages.reuses_tuning):
-            if self._bring_up_to_date(site, models, retrain):
-                ready.append(site.id)
-        return ready
+        self.instance.add_dynamic_partitions("site", [site.id for site in sites])
+        tags = {RETRAIN_TAG: ""} if retrain else {}
+        stale = [s.id for s in sites if retrain or not self._all_current(s, stages.PREPARATION)]
+        failed = self._carry_out(
+            Order("prepare_site", site_id, tags=tags | {SITE_TAG: site_id}) for site_id in stale
+        )
+        sites = [site for site in sites if site.id not in {order.partition for order in failed}]
+        for borrowers in (False, True):
+            some = [site for site in sites if stages.reuses_tuning(site) == borrowers]
+            self._carry_out(self._trainings(some, models))
+        unscored = [site.id for site in sites if not self._all_current(site, stages.EVALUATION)]
+        self._carry_out(Order("evaluate_site", name, tags={SITE_TAG: name}) for name in unscored)
+        for site in sites:
+            if site.id not in stale and site.id not in unscored:
+                PROGRESS.info("%s: the data and the models are up to date", site.id)
+        return [site.id for site in sites]
 
     def forecast(
         self, site_ids: Sequence[str], as_of: datetime | None = None, new_data: bool = True
@@ -106,10 +114,16 @@ class Launcher:
                 config=night_config(list(site_ids), as_of=when, new_data=new_data),
             )
 
+    def report(self, language: str | None = None) -> Path | None:
+        """Write the report, by default in the project's language. None if that failed."""
+        written = self.launch("write_report", config=report_config(language))
+        return report_index(self.project) if written else None
 
-def _messages(result: dg.ExecuteInProcessResult, partition: str | None) -> list[str]:
+
+def _messages(instance: dg.DagsterInstance, run_id: str, partition: str | None) -> list[str]:
     messages = []
-    for event in result.get_step_failure_events():
+    for entry in instance.all_logs(run_id, of_type=dg.DagsterEventType.STEP_FAILURE):
+        event = entry.get_dagster_event()
         data = event.step_failure_data
         if data.user_failure_data and data.user_failure_data.description:
             message = data.user_failure_data.description
@@ -117,19 +131,19 @@ def _messages(result: dg.ExecuteInProcessResult, partition: str | None) -> list[
             cause = data.error.cause or data.error if data.error else None
             message = (
                 f"{event.step_key} failed: {cause.message.strip() if cause else 'no reason given'} "
-                f"The details are in `pv-pipeline ui`, under run {result.run_id[:8]}."
+                f"The details are in `pv-pipeline ui`, under run {run_id[:8]}."
             )
         site = (partition or "").rpartition("|")[2]
         messages.append(message if f"{site}." in message or not site else f"{site}: {message}")
-    return messages or [f"Run {result.run_id[:8]} failed. The details are in `pv-pipeline ui`."]
+    return messages or [f"Run {run_id[:8]} did not finish. The details are in `pv-pipeline ui`."]
 
 
 @contextmanager
 def launcher(project: Project) -> Iterator[Launcher]:
-    # Two commands that start together must not both create Dagster's databases.
-    with lock(project, "_project", "dagster"):
-        instance = dg.DagsterInstance.from_config(str(prepare_home(project)))
-        instance.get_dynamic_partitions("site")
-        instance.get_runs_count()
-    with instance:
+    with open_instance(project) as instance:
+        end_lost_runs(instance, project)
+        settings = project.settings()
+        if not settings.cluster and unfinished(instance):
+            # LightGBM and PyTorch are imported later, and then take only their share of the cores.
+            os.environ.update(thread_limits(local_slots(settings)))
         yield Launcher(project, instance, build_definitions(project.root))

@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import dagster as dg
 
 from pv_pipeline.errors import PipelineError, describe
+from pv_pipeline.orchestration.liveness import alive
 from pv_pipeline.stages.stage import Context
 from pv_pipeline.storage.project import Project
 
@@ -21,6 +22,11 @@ class ProjectFolder(dg.ConfigurableResource):
     """The folder that holds `sites/` and `warehouse/`."""
 
     root: str
+
+    @contextmanager
+    def yield_for_execution(self, context: dg.InitResourceContext) -> Iterator[Self]:
+        with alive(Project(Path(self.root)), context.run.run_id) if context.run else nullcontext():
+            yield self
 
     def open(self) -> Project:
         return Project(Path(self.root)).open()

@@ -1,6 +1,6 @@
 """What each site needs next. Reads only small state files, so sensors can ask often."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, time, timedelta
 from typing import NamedTuple
 
 from pv_pipeline.sites.site import Site
@@ -36,7 +36,7 @@ def overdue_issue(context: Context, site: Site) -> datetime | None:
     whose readings have stopped says so.
     """
     now = context.started
-    midnight = now.astimezone(site.clock).replace(hour=0, minute=0, second=0).astimezone(UTC)
+    midnight = datetime.combine(now.astimezone(site.clock), time(), site.clock).astimezone(UTC)
     due = max((moment for moment in issue_moments(site, now) if moment <= now), default=midnight)
     made = stages.outcome_of(context, site, stages.FORECASTS).data.get("made_at")
     return due if site.forecasts and (made is None or datetime.fromisoformat(made) < due) else None
@@ -75,6 +75,8 @@ def pending_steps(context: Context, site: Site) -> list[list[Step]]:
     if not is_planned(context, site):
         return [[Step("prepare", _key(context, site, *first))]]
     groups = []
+    if not is_current(stages.SITE_FILE, context, site):
+        groups.append([Step("prepare", _key(context, site, stages.SITE_FILE))])
     if plan.fingerprint is None or stages.retraining_due(context, site):
         groups.append([Step("prepare", digest([site.id, plan.version, context.started.date()]))])
     untrained = [

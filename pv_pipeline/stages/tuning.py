@@ -24,8 +24,22 @@ def _reused(context: Context, site_id: str, donor: str, name: str, task: Task) -
     return tuned.get(task.key, tuned[same_target[0]])
 
 
+def _postgres_studies(url: str) -> str:
+    """In a schema of their own: Optuna and Dagster each keep a table named `alembic_version`."""
+    from sqlalchemy import NullPool, create_engine, make_url, text
+
+    with create_engine(url, poolclass=NullPool).begin() as connection:
+        # IF NOT EXISTS alone lets two workers collide.
+        connection.execute(text("SELECT pg_advisory_xact_lock(hashtext('optuna'))"))
+        connection.execute(text("CREATE SCHEMA IF NOT EXISTS optuna"))
+    address = make_url(url).update_query_dict({"options": "-csearch_path=optuna"})
+    return address.render_as_string(hide_password=False)
+
+
 def study_storage(context: Context, site_id: str, name: str) -> str:
-    """An SQLAlchemy URL. Each site and model has a file of its own, so it has one writer."""
+    """An SQLAlchemy URL. On one machine each site and model has a file, so it has one writer."""
+    if cluster := context.project.settings().cluster:
+        return _postgres_studies(cluster.postgres())
     path = models_folder(context.project, site_id) / f"tuning_{name}.sqlite3"
     path.parent.mkdir(parents=True, exist_ok=True)
     return f"sqlite:///{path.as_posix().replace('%', '%25').replace('?', '%3F')}"

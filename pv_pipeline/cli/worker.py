@@ -1,0 +1,50 @@
+"""The `worker` command."""
+
+import os
+from contextlib import nullcontext
+from pathlib import Path
+
+import click
+
+from pv_pipeline.cli.running import open_project
+from pv_pipeline.errors import SiteError
+
+
+@click.command()
+@click.option(
+    "--slots",
+    type=click.IntRange(1),
+    help="Runs at once on the cpu queue. Default: one for each core, from 2 to 4.",
+)
+@click.option(
+    "--gpu",
+    type=click.IntRange(0),
+    metavar="INDEX",
+    help="Serve the gpu queue instead, one network at a time on this GPU.",
+)
+@click.pass_obj
+def worker(root: Path, slots: int | None, gpu: int | None) -> None:
+    """Take runs from a cluster's queue until stopped."""
+    from pv_pipeline.orchestration.capacity import default_slots, thread_limits
+    from pv_pipeline.orchestration.home import environment, open_instance
+
+    if slots and gpu is not None:
+        raise click.UsageError("A GPU takes one network at a time. Leave out --slots.")
+    project = open_project(root)
+    if (cluster := project.settings().cluster) is None:
+        raise SiteError(
+            f"{project.root / 'settings.yaml'} has no `cluster` section. Add one, or use `run` "
+            "and `ui` alone: one machine needs no worker."
+        )
+    if gpu is not None and not cluster.gpus:
+        raise SiteError("settings.yaml: cluster.gpus is 0, so no run would come. Raise it.")
+    queue, slots = ("cpu", slots or default_slots()) if gpu is None else ("gpu", 1)
+    os.environ.update(thread_limits(slots if gpu is None else default_slots()))
+    os.environ.update(environment(project), CUDA_VISIBLE_DEVICES="" if gpu is None else str(gpu))
+    open_instance(project).dispose()
+
+    from pv_pipeline.orchestration.workers import claim_gpu, work
+
+    with nullcontext() if gpu is None else claim_gpu(project, gpu):
+        click.echo(f"Taking runs from the {queue} queue, {slots} at a time. Stop with Ctrl+C.")
+        raise SystemExit(work(cluster.redis(), queue, slots))
