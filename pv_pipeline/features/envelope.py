@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 WINDOW_DAYS = 30
 CLEAR_QUANTILE = 0.9
-_SMOOTHING_HOURS = 0.25
+_SMOOTHING_HOURS = 0.4
 # With this many days of readings, they count as much as the long-term profile.
 _PRIOR_DAYS = 2
 

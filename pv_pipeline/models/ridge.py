@@ -8,101 +8,121 @@ from scipy.ndimage import gaussian_filter1d
 
 from pv_pipeline.features.examples import Examples
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import feature_table, first_known, known_mean
+from pv_pipeline.features.table import Table, feature_table, first_known, known_mean
 from pv_pipeline.models.base import ModelSettings, Progress
 from pv_pipeline.models.spread import PointModel
 
 if TYPE_CHECKING:
     from optuna import Trial
 
+Arrays = dict[str, np.ndarray]
+
 _PENALTIES = (0.001, 0.01, 0.03, 0.1, 0.3, 1.0)
 _FOLDS = 5
-_FOLD_DAYS = 7
-_LIMIT_SIGMAS = 5
+_FOLD_SECONDS = 7 * 86400
+_LIMIT_SIGMAS = 8
+_SCALING_ROWS = 20_000
+
+
+def _columns(cases: Cases, table: Table) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Inputs by issue time and by lead. A missing lag takes the nearest thing that is known."""
+    per_issue, per_lead = dict(table.per_issue), dict(table.per_lead)
+    level = first_known(per_issue.get("latest", per_issue["mean_24h"]), per_issue["mean_24h"])
+    for name, values in per_issue.items():
+        if name.startswith(("lag_", "mean_")):
+            per_issue[name] = first_known(values, level)
+    if not cases.framing.solar:
+        usual = first_known(per_lead["mean_of_weeks"], per_lead["mean_of_days"])
+        for name in ("yesterday", "two_days_ago", "last_week"):
+            per_lead[name] = first_known(per_lead[name], usual)
+        weekday = per_lead.pop("weekday")
+        per_lead |= {f"weekday_{day}": weekday == day for day in range(7)}
+    return list(per_issue.values()), list(per_lead.values())
+
+
+def _design(columns: tuple[list[np.ndarray], list[np.ndarray]], lead: int) -> np.ndarray:
+    """(N, inputs) for one lead."""
+    return np.array([*columns[0], *(values[:, lead] for values in columns[1])], np.float32).T
+
+
+def _standardised(design: np.ndarray, learned: Arrays) -> np.ndarray:
+    scaled = np.clip((design - learned["centre"]) / learned["width"], -_LIMIT_SIGMAS, _LIMIT_SIGMAS)
+    scaled[np.isnan(scaled)] = 0
+    return np.c_[scaled, np.ones(len(scaled))]
+
+
+def _solve(moments: np.ndarray, penalty: float, pooling: float) -> np.ndarray:
+    """(H, inputs) from each lead's moments of [inputs, 1, outcome]. The intercept is not shrunk."""
+    pooled = gaussian_filter1d(moments, pooling, axis=0, mode="reflect")
+    pooled += 1e-4 * moments.mean(axis=0)
+    shrink = np.diag(np.r_[np.full(pooled.shape[1] - 2, penalty), 1e-9])
+    shrink = shrink * (pooled[:, -2, -2, None, None] + 1e-9)
+    return np.linalg.solve(pooled[:, :-1, :-1] + shrink, pooled[:, :-1, -1:])[..., 0]
+
+
+def fit_ridge(examples: Examples, table: Table, penalty: float | None = None) -> Arrays:
+    """The penalty, and how widely leads are pooled, are cross-validated over whole weeks."""
+    columns, leads = _columns(examples.cases, table), examples.cases.leads
+    issue, lead = (
+        where[:: 1 + len(where) // _SCALING_ROWS] for where in np.nonzero(examples.usable)
+    )
+    sample = np.array(
+        [*(v[issue] for v in columns[0]), *(v[issue, lead] for v in columns[1])], float
+    ).T
+    centre = np.nan_to_num(known_mean(sample, 0))
+    width = np.sqrt(np.nan_to_num(known_mean((sample - centre) ** 2, 0)))
+    learned = {"centre": centre, "width": np.where(width > 1e-6, width, np.inf)}
+    learned = {name: values.astype(np.float32) for name, values in learned.items()}
+
+    folds = examples.cases.issue_seconds // _FOLD_SECONDS % _FOLDS
+    moments = np.zeros((_FOLDS, leads, len(centre) + 2, len(centre) + 2))
+    for n in range(leads):
+        rows = np.c_[
+            _standardised(_design(columns, n), learned), np.nan_to_num(examples.index[:, n])
+        ]
+        rows *= examples.weight[:, n, None]
+        for fold in range(_FOLDS):
+            some = rows[folds == fold]
+            moments[fold, n] = some.T @ some
+    whole = moments.sum(axis=0)
+
+    def held_out_error(choice: tuple[float, float]) -> float:
+        error = 0.0
+        for fold in moments:
+            residual = np.c_[_solve(whole - fold, *choice), -np.ones(leads)][:, None]
+            error += (residual @ fold * residual).sum()
+        return error
+
+    poolings = sorted({0.01, 1, min(leads / 8, 12), min(leads, 48)})
+    choices = [
+        (p, pooling) for p in ((penalty,) if penalty else _PENALTIES) for pooling in poolings
+    ]
+    return learned | {"coefficients": _solve(whole, *min(choices, key=held_out_error))}
+
+
+def run_ridge(cases: Cases, table: Table, learned: Arrays) -> np.ndarray:
+    columns = _columns(cases, table)
+    by_lead = [
+        _standardised(_design(columns, lead), learned) @ coefficients
+        for lead, coefficients in enumerate(learned["coefficients"])
+    ]
+    return np.array(by_lead).T
 
 
 class RidgeSettings(ModelSettings):
     penalty: float | None = Field(None, gt=0, description="Else chosen by cross-validation.")
 
 
-def _design(cases: Cases) -> np.ndarray:
-    """(H, N, inputs). A missing lag takes the nearest thing that is known."""
-    table = feature_table(cases)
-    columns = {name: values[:, None] for name, values in table.per_issue.items()} | table.per_lead
-    level = first_known(*(columns[name] for name in ("latest", "mean_24h") if name in columns))
-    for name, values in columns.items():
-        if name.startswith(("lag_", "mean_")) and values.shape[1] == 1:
-            columns[name] = first_known(values, level)
-    if not cases.framing.solar:
-        for name in ("yesterday", "two_days_ago", "last_week"):
-            columns[name] = first_known(
-                columns[name], columns["mean_of_weeks"], columns["mean_of_days"]
-            )
-        weekday = columns.pop("weekday")
-        columns |= {f"weekday_{day}": weekday == day for day in range(7)}
-    shape = cases.scale.shape
-    return np.stack(
-        [np.broadcast_to(values, shape).T for values in columns.values()], -1, dtype=np.float32
-    )
-
-
 class Ridge(PointModel):
     Settings = RidgeSettings
 
-    def _standardised(self, design: np.ndarray) -> np.ndarray:
-        scaled = np.nan_to_num((design - self.arrays["centre"]) / self.arrays["width"])
-        scaled = np.clip(scaled, -_LIMIT_SIGMAS, _LIMIT_SIGMAS)
-        return np.concatenate([scaled, np.ones_like(scaled[..., :1])], axis=-1, dtype=float)
-
     def learn(self, examples: Examples, progress: Progress) -> Examples:
-        design = _design(examples.cases)
-        sample = design[examples.usable.T]
-        centre = np.nan_to_num(known_mean(sample, 0))
-        width = np.sqrt(np.nan_to_num(known_mean((sample - centre) ** 2, 0)))
-        self.arrays |= {"centre": centre, "width": np.where(width > 1e-6, width, np.inf)}
-
-        weight = examples.weight.T[..., None]
-        rows = np.concatenate(
-            [self._standardised(design), np.nan_to_num(examples.index).T[..., None]], -1
-        )
-        rows *= weight
-        folds = examples.cases.issue_seconds // (_FOLD_DAYS * 86400) % _FOLDS
-        moments = np.stack(
-            [np.swapaxes(rows[:, folds == n], 1, 2) @ rows[:, folds == n] for n in range(_FOLDS)]
-        )
-        whole, leads = moments.sum(axis=0), examples.cases.leads
-        penalties = (self.settings.penalty,) if self.settings.penalty else _PENALTIES
-        choices = [(p, pooling) for p in penalties for pooling in (0.01, 1, leads / 8, leads)]
-
-        def held_out_error(choice: tuple[float, float]) -> float:
-            error = 0.0
-            for fold in moments:
-                residual = np.c_[_solve(whole - fold, *choice), -np.ones(leads)]
-                error += np.einsum("hi,hij,hj->", residual, fold, residual)
-            return error
-
-        best = min(choices, key=held_out_error)
-        self.facts["penalty"], self.facts["pooling"] = best
-        self.arrays["coefficients"] = _solve(whole, *best)
+        self.arrays |= fit_ridge(examples, feature_table(examples.cases), self.settings.penalty)
         return examples
 
     def point(self, cases: Cases) -> np.ndarray:
-        return np.einsum(
-            "hnf,hf->nh", self._standardised(_design(cases)), self.arrays["coefficients"]
-        )
+        return run_ridge(cases, feature_table(cases), self.arrays)
 
     @classmethod
     def search_space(cls, trial: "Trial") -> dict[str, Any]:
         return {"penalty": trial.suggest_float("penalty", 1e-4, 3, log=True)}
-
-
-def _solve(moments: np.ndarray, penalty: float, pooling: float) -> np.ndarray:
-    """(H, inputs) from each lead's moments of [inputs, 1, outcome]. The intercept is not shrunk."""
-    pooled = gaussian_filter1d(moments, pooling, axis=0, mode="reflect") + 1e-4 * moments.mean(
-        axis=0
-    )
-    size = pooled.shape[1] - 1
-    shrink = np.diag(np.r_[np.full(size - 1, penalty), 1e-9]) * (
-        pooled[:, -2, -2, None, None] + 1e-9
-    )
-    return np.linalg.solve(pooled[:, :-1, :-1] + shrink, pooled[:, :-1, -1:])[..., 0]
