@@ -6,9 +6,13 @@ from typing import Any
 
 import click
 
+from pv_pipeline.cli.add_site import add_site
+from pv_pipeline.cli.read import read
+from pv_pipeline.cli.report import report
 from pv_pipeline.cli.running import demo, forecast, rollback, run
 from pv_pipeline.cli.sql import sql
 from pv_pipeline.cli.ui import ui
+from pv_pipeline.cli.worker import worker
 from pv_pipeline.errors import describe
 
 
@@ -38,5 +42,5 @@ def main(ctx: click.Context, project: Path) -> None:
     ctx.obj = project
 
 
-for command in (demo, run, forecast, rollback, sql, ui):
+for command in (demo, add_site, read, run, forecast, rollback, sql, report, ui, worker):
     main.add_command(command)

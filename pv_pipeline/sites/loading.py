@@ -42,15 +42,18 @@ class _Loader(yaml.SafeLoader):
         return "tag:yaml.org,2002:str" if surprising else tag
 
 
-def read_mapping(path: Path) -> dict[str, Any]:
+def _read_text(path: Path) -> str:
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise SiteError(f"{path}: {error.strerror}. Check the file's permissions.") from None
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        return raw.decode("cp1252", errors="replace")
+
+
+def _parse_mapping(text: str, path: Path) -> dict[str, Any]:
     try:
         data = yaml.load(text, _Loader)
     except yaml.YAMLError as error:
@@ -63,6 +66,10 @@ def read_mapping(path: Path) -> dict[str, Any]:
     if not isinstance(data, dict | None):
         raise SiteError(f"{path}: expected lines of `key: value`.")
     return data or {}
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    return _parse_mapping(_read_text(path), path)
 
 
 def _explain(error: ErrorDetails, prefix: str) -> str:
@@ -131,9 +138,9 @@ def _check_holidays(site: Site, path: Path) -> None:
         ) from None
 
 
-def load_site(path: Path) -> Site:
+def parse_site(text: str, path: Path) -> Site:
     check_site_id(path.stem)
-    data = read_mapping(path)
+    data = _parse_mapping(text, path)
     if "id" in data:
         raise SiteError(f"{path}: unknown key 'id'. The id is the file's stem; use 'name'.")
     given = {key: value for key, value in data.items() if value is not None}
@@ -142,3 +149,7 @@ def load_site(path: Path) -> Site:
     if site.country and any("load" in product.targets for product in site.forecasts.values()):
         _check_holidays(site, path)
     return site
+
+
+def load_site(path: Path) -> Site:
+    return parse_site(_read_text(path), path)

@@ -21,7 +21,7 @@ sources:
 forecasts:
   day_ahead:
     targets: [{targets}]
-    step: {step}
+    step: 1h
     horizon: 48h  # today and tomorrow
     issue_at: "00:00"  # on the site's clock; remove it to issue at every step
 
@@ -51,7 +51,6 @@ def site_file_text(
     capacity_kw: float | None = None,
     file_source: dict[str, Any] | None = None,
     grid: str | None = None,
-    step: str = "1h",
     years: tuple[int, int] | None = None,
 ) -> str:
     measured = [
@@ -76,5 +75,4 @@ def site_file_text(
         plant=_PLANT.format(capacity_kw=capacity_kw) if capacity_kw else "",
         sources="\n".join(sources),
         targets=", ".join(targets),
-        step=step,
     )

@@ -1,0 +1,114 @@
+"""The `add-site` command."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pv_pipeline.cli.running import command_line, open_project
+from pv_pipeline.errors import FileError, SiteError
+
+
+def _timezone_at(latitude: float, longitude: float) -> str:
+    from tzfpy import get_tz
+
+    return get_tz(longitude, latitude) or f"UTC{round(longitude / 15):+03d}:00"
+
+
+def _file_source(root: Path, file: Path, timezone: str, **keys: Any) -> dict[str, Any]:
+    """The file's `sources` entry, once it has been read with it without an error."""
+    from pv_pipeline.sites.file_source import FileSource
+    from pv_pipeline.sites.loading import validate
+    from pv_pipeline.sources.files import read_source, suggest_source
+
+    suggestion = suggest_source(file, timezone, root=root, **keys)
+    if not suggestion.entry["columns"]:
+        raise FileError(
+            f"{file}: no header says what it holds and in which unit. Name one with, say, "
+            f"--column pv_power NAME kW. Its columns of numbers are: {', '.join(suggestion.unused)}."
+        )
+    read_source(validate(FileSource, suggestion.entry, file), root, timezone)
+    for variable, column in suggestion.entry["columns"].items():
+        click.echo(f"{variable} will be read from '{column['from']}', in {column['unit']}.")
+    for assumption in suggestion.assumptions:
+        click.echo(f"Check: {assumption}")
+    return suggestion.entry
+
+
+@click.command("add-site")
+@click.argument("site_id", metavar="ID")
+@click.option(
+    "--lat", type=click.FloatRange(-90, 90), required=True, help="Latitude; south is negative."
+)
+@click.option(
+    "--lon", type=click.FloatRange(-180, 180), required=True, help="Longitude; west is negative."
+)
+@click.option("--capacity-kw", type=click.FloatRange(0, min_open=True), help="The PV plant's kWp.")
+@click.option(
+    "--file",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A file of readings.",
+)
+@click.option(
+    "--column",
+    "columns",
+    nargs=3,
+    multiple=True,
+    metavar="VARIABLE FROM UNIT",
+    help="A column of that file, where its header does not say enough.",
+)
+@click.option(
+    "--label",
+    type=click.Choice(["start", "middle", "end", "instant"]),
+    help="Which moment of its interval a stamp of that file marks.",
+)
+@click.option("--timezone", help="The site's clock. Default: found from the coordinates.")
+@click.option("--name", help="A name for people.")
+@click.option("--grid", help="The grid that it belongs to.")
+@click.pass_obj
+def add_site(
+    root: Path,
+    site_id: str,
+    lat: float,
+    lon: float,
+    capacity_kw: float | None,
+    file: Path | None,
+    columns: tuple[tuple[str, str, str], ...],
+    label: str | None,
+    timezone: str | None,
+    name: str | None,
+    grid: str | None,
+) -> None:
+    """Write a commented site file, with a 48-hour day-ahead product."""
+    import shlex
+
+    from pv_pipeline.atomic import write_atomically
+    from pv_pipeline.sites.fields import parse_timezone
+    from pv_pipeline.sites.loading import check_site_id, parse_site
+    from pv_pipeline.sites.template import site_file_text
+
+    check_site_id(site_id)
+    if file is None and (columns or label):
+        raise click.UsageError("--column and --label describe a file. Name it with --file.")
+    timezone = timezone or _timezone_at(lat, lon)
+    try:
+        parse_timezone(timezone)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--timezone") from None
+    project = open_project(root, create=True)
+    if existing := project.site_files().get(site_id):
+        raise SiteError(f"{existing} exists. Edit it, or choose another id.")
+    source = None
+    if file:
+        named = {variable: {"from": header, "unit": unit} for variable, header, unit in columns}
+        source = _file_source(
+            root, file, timezone, label=label, **({"columns": named} if named else {})
+        )
+        if "pv_power" in source["columns"] and capacity_kw is None:
+            raise SiteError(f"{file} holds PV power, so give the plant's size with --capacity-kw.")
+    path = root / "sites" / f"{site_id}.yaml"
+    text = site_file_text(name or site_id, lat, lon, timezone, capacity_kw, source, grid)
+    parse_site(text, path)
+    write_atomically(path, text)
+    click.echo(f"Wrote {path}, on the clock of {timezone}.")
+    click.echo(f"Next: {command_line(root, f'run --site {shlex.quote(site_id)}')}")
