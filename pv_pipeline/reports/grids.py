@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import tzinfo
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,21 +67,16 @@ class GridRecord(NamedTuple):
 
 def _fill(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
     newest = read_newest(project, "net_load", grid.id, ["product", "quantity"])
-    products = {
-        name: product
-        for member in grid.members
-        for name, product in (member.site.forecasts if member.site else {}).items()
-    }
+    products = {name for member in grid.members for name, _ in member.tasks}
     replayed = {o.issue_time for member in grid.members for o in member.outlooks if o.replay}
     for name, rows in newest.groupby("product"):
         # A second group of products with the same name is stored with a number after it.
-        product = products.get(name) or products.get(name.rpartition(" ")[0])
-        if product is None:
+        if not {name, name.rpartition(" ")[0]} & products:
             continue
         issue_time = rows["issue_time"].max()
-        rows, daily = rows[rows["issue_time"] == issue_time], product.issue_at is not None
+        rows = rows[rows["issue_time"] == issue_time]
         main, *parts = (
-            outlook_of(some, quantity, daily, issue_time in replayed, grid.clock, now)
+            outlook_of(some, quantity, issue_time in replayed, grid.clock, now)
             for quantity in _QUANTITIES
             if len(some := rows[rows["quantity"] == quantity])
         )
@@ -103,7 +99,7 @@ def grid_statuses(project: Project, sites: list[SiteStatus], now: pd.Timestamp) 
         if any(target in _QUANTITIES for member in grid.members for _, target in member.tasks)
     ]
     for grid in summed:
-        grid.attempt(lambda grid=grid: _fill(project, grid, now))  # type: ignore[misc]
+        grid.attempt(partial(_fill, project, grid, now))
     return summed
 
 

@@ -12,8 +12,8 @@ from pv_pipeline.forecasting.basis import is_degraded
 
 Freshness = Literal["current", "overdue", "expired", "replay"]
 
-# How long the next forecast may take to appear before this one counts as overdue.
-_GRACE = timedelta(hours=2)
+# Every product is issued at least daily, and a run may take a while.
+_OVERDUE_AFTER = timedelta(hours=26)
 
 
 class Period(NamedTuple):
@@ -33,14 +33,12 @@ class Period(NamedTuple):
 
 @dataclass(frozen=True)
 class Outlook:
-    """`rows` are indexed by the end of each interval, on the local clock. `cadence` is the time
-    from one issue to the next."""
+    """`rows` are indexed by the end of each interval, on the local clock."""
 
     product: str
     target: str
     rows: pd.DataFrame
     step: pd.Timedelta
-    cadence: timedelta
     issue_time: pd.Timestamp
     basis: str
     replay: bool
@@ -56,7 +54,7 @@ class Outlook:
             return "replay"
         if self.rows.index[-1] <= self.now:
             return "expired"
-        return "overdue" if self.now > self.issue_time + self.cadence + _GRACE else "current"
+        return "overdue" if self.now > self.issue_time + _OVERDUE_AFTER else "current"
 
     @property
     def live(self) -> bool:
@@ -98,7 +96,7 @@ class Outlook:
 
 
 def outlook_of(
-    rows: pd.DataFrame, target: str, daily: bool, replay: bool, clock: tzinfo, now: pd.Timestamp
+    rows: pd.DataFrame, target: str, replay: bool, clock: tzinfo, now: pd.Timestamp
 ) -> Outlook:
     """From the rows of one issue in `forecasts` or `net_load`."""
     rows = rows.sort_values("valid_time")
@@ -114,7 +112,6 @@ def outlook_of(
         target,
         rows,
         step,
-        timedelta(days=1) if daily else step,
         first["issue_time"].tz_convert(clock),
         first["basis"],
         replay,

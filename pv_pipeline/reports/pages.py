@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pv_pipeline.reports.accuracy import read_accuracy
 from pv_pipeline.reports.grids import GridStatus, grid_records
+from pv_pipeline.reports.lineage import read_sources, read_training
 from pv_pipeline.reports.outlook import next_midnight
+from pv_pipeline.reports.readings import recent_readings, summarise_readings
 from pv_pipeline.reports.rendering import page_path
 from pv_pipeline.reports.status import SiteStatus, Status
 from pv_pipeline.storage.project import Project
@@ -55,7 +58,21 @@ def _files(project: Project, tables: list[str], owner: str) -> list[Path]:
 
 
 def _site_content(project: Project, status: SiteStatus) -> dict[str, Any]:
-    return {}
+    """Each section is gathered apart, so a damaged table costs only its own."""
+    if (site := status.site) is None:
+        return {}
+    targets = [target for _, target in status.tasks]
+
+    def recent() -> dict[tuple[str, str], pd.Series | None]:
+        return {(o.product, o.target): recent_readings(project, site, o) for o in status.outlooks}
+
+    return {
+        "recent": status.attempt(recent) or {},
+        "accuracy": status.attempt(lambda: read_accuracy(project, site, status.tasks)) or {},
+        "training": status.attempt(lambda: read_training(project, site, status)) or [],
+        "readings": status.attempt(lambda: summarise_readings(project, site, targets)) or [],
+        "sources": status.attempt(lambda: read_sources(project, site)),
+    }
 
 
 def site_page(project: Project, status: SiteStatus, grids: list[GridStatus]) -> Page:

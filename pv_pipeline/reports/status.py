@@ -120,9 +120,8 @@ def _notices(project: Project, site: Site) -> list[Notice]:
 def _outlooks(project: Project, site: Site, now: pd.Timestamp) -> list[Outlook]:
     newest = read_newest(project, "forecasts", site.id, ["product", "target"])
     return [
-        outlook_of(rows, target, daily, bool(rows["replay"].iloc[0]), site.clock, now)
+        outlook_of(rows, target, bool(rows["replay"].iloc[0]), site.clock, now)
         for name, product in site.forecasts.items()
-        for daily in [product.issue_at is not None]
         for target in product.targets
         if len(rows := of_task(newest, name, target))
     ]

@@ -97,6 +97,14 @@ class Words:
             return self._with_unit(str(minutes), "min")
         return self._with_unit(str(minutes // 60), "h")
 
+    def place(self, latitude: float, longitude: float) -> str:
+        north, south, east, west = self("format.compass").split()
+        sides = (
+            (latitude, north if latitude >= 0 else south),
+            (longitude, east if longitude >= 0 else west),
+        )
+        return " ".join(f"{self.number(abs(angle), 2)}°{_SPACE}{side}" for angle, side in sides)
+
     def month(self, number: int) -> str:
         return self("format.months").split()[number - 1]
 

@@ -42,6 +42,13 @@ def listed(values: ArrayLike, decimals: int | None = None) -> list[Any]:
     ).tolist()
 
 
+def ticks(labels: list[str], most: int, from_end: bool = False) -> dict[str, list[str]]:
+    """Evenly spaced among the labels of an axis."""
+    every = -(-len(labels) // most)
+    some = labels[::-every] if from_end else labels[::every]
+    return {"tickvals": some, "ticktext": some}
+
+
 class Key(NamedTuple):
     """An entry of the legend, which is HTML so that it wraps. `shape` is a CSS class."""
 
@@ -94,7 +101,7 @@ class Drawing:
         self.add(
             name,
             colour,
-            trace.pop("shape", dash),
+            dash,
             y=listed(y),
             mode="lines+markers" if alone.any() else "lines",
             line={"color": colour, "width": width, "dash": dash},

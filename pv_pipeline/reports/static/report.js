@@ -25,7 +25,8 @@ const STYLE = {
 const charts = [...document.querySelectorAll(".chart")].map((box) => {
   const { data, layout, labels } = JSON.parse(box.firstElementChild.textContent);
   for (const trace of labels.length ? data : []) {
-    trace.x = labels.slice(trace.start ?? 0, (trace.start ?? 0) + trace.y.length);
+    const start = trace.start ?? 0;
+    trace.x = labels.slice(start, start + (trace.z?.[0] ?? trace.y).length);
   }
   if (labels.length) layout.xaxis.categoryarray = labels;
   return { box, data, layout, width: 0 };

@@ -1,0 +1,105 @@
+"""The little of a champion's backtest that a page shows: two weeks and a sample of pairs."""
+
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pv_pipeline.sites.site import Site
+from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.tables import read_table
+
+# Points in a chart, and in all the charts of one kind on a page.
+_WEEK_POINTS = 700, 1400
+_SCATTER_POINTS = 1000, 6000
+_MIN_MEASURED = 0.8
+_SEASON_DAYS = 31
+
+
+class Backtest(NamedTuple):
+    """Each time has one forecast: that of the longest lead, which is from `nearest` to
+    `furthest`. `weeks` are by the key of their title, and show one interval in `thinned`."""
+
+    first: pd.Timestamp
+    last: pd.Timestamp
+    step: pd.Timedelta
+    nearest: pd.Timedelta
+    furthest: pd.Timedelta
+    weeks: dict[str, pd.DataFrame]
+    thinned: int
+    pairs: pd.DataFrame
+    pair_count: int
+
+
+def _allowance(limits: tuple[int, int], tasks: int) -> int:
+    return max(1, min(limits[0], limits[1] // tasks))
+
+
+def choose_weeks(rows: pd.DataFrame, step: pd.Timedelta, solar: bool) -> dict[str, pd.DataFrame]:
+    """The well-measured weeks with the most and the least, chosen without regard to the errors.
+
+    The sun is judged against the best of the month around it, so winter does not pass for cloud.
+    """
+    middles = (rows.index - step / 2).tz_localize(None)
+    days = middles.normalize()
+    by_hour = rows["observed"].groupby([days, middles.hour]).mean().unstack()
+    by_hour = by_hour.reindex(pd.date_range(days[0], days[-1]))
+    if solar:
+        best = by_hour.rolling(_SEASON_DAYS, center=True, min_periods=1).max()
+    else:
+        best = pd.DataFrame(1.0, by_hour.index, by_hour.columns)
+    got, seen, possible = (
+        frame.sum(axis=1).rolling(7).sum() for frame in (by_hour, best.where(by_hour.notna()), best)
+    )
+    level = (got / seen)[seen >= _MIN_MEASURED * possible].dropna()
+
+    def ending(day: pd.Timestamp) -> pd.DataFrame:
+        return rows[(days <= day) & (days > day - pd.Timedelta(days=7))]
+
+    apart = (
+        level[abs(level.index - level.idxmax()) >= pd.Timedelta(days=7)] if len(level) else level
+    )
+    if apart.empty:
+        return {"last_week": ending(days[-1])}
+    high, low = ("clear_week", "cloudy_week") if solar else ("high_week", "low_week")
+    return {high: ending(level.idxmax()), low: ending(apart.idxmin())}
+
+
+def read_backtest(
+    project: Project, site: Site, name: str, target: str, tasks: int
+) -> Backtest | None:
+    """`tasks` is how many share the page. None if nothing was measured at the longest leads."""
+    product = site.forecasts[name]
+    step, furthest = pd.Timedelta(product.step), pd.Timedelta(product.horizon)
+    nearest = max(step, furthest + step - (step if product.issue_at is None else timedelta(days=1)))
+    rows = read_table(
+        project,
+        "backtests",
+        site.id,
+        [f"{name}/{target}/champion"],
+        ["issue_time", "valid_time", "mean", "q10", "q90", "observed", "daylight"],
+        [("lead_minutes", ">=", nearest // pd.Timedelta(minutes=1))],
+    )
+    if rows["observed"].isna().all():
+        return None
+    first = rows["issue_time"].min().tz_convert(site.clock)
+    rows = rows.drop_duplicates("valid_time").set_index("valid_time").tz_convert(site.clock)
+    pairs = rows[rows["daylight"] | (target == "load")][["observed", "mean"]].dropna()
+    measured = rows.index[rows["observed"].notna()]
+    rows = rows.reindex(pd.date_range(measured.min(), measured.max(), freq=step))
+    # Never thinner than hourly, or a day would lose its shape.
+    thinned = int(np.ceil(pd.Timedelta(days=7) / step / _allowance(_WEEK_POINTS, tasks)))
+    thinned = min(thinned, max(1, pd.Timedelta(hours=1) // step))
+    weeks = choose_weeks(rows, step, target != "load")
+    return Backtest(
+        first,
+        rows.index[-1] - step,
+        step,
+        nearest,
+        furthest,
+        {key: week.iloc[::thinned] for key, week in weeks.items()},
+        thinned,
+        pairs.sample(min(len(pairs), _allowance(_SCATTER_POINTS, tasks)), random_state=0),
+        len(pairs),
+    )

@@ -1,0 +1,98 @@
+"""What a site's models learned from, how their training went, and which of them serves."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from pv_pipeline.forecasting.champion import RUNGS
+from pv_pipeline.reports.status import SiteStatus, of_task
+from pv_pipeline.sites.site import Site
+from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.tables import read_table
+
+_MIN_WEIGHT = 0.005
+_TABLES = {
+    "model_versions": ("trained_at", "trained_until"),
+    "training_data": ("first_reading", "validation_from", "test_from", "test_until"),
+    "promotions": ("decided_at",),
+    "champion_weights": (),
+    "training_curves": (),
+    "tuning_trials": (),
+    "input_selection": (),
+}
+
+
+class Training(NamedTuple):
+    """`champion` and `data` are rows of `model_versions` and `training_data`. `weights` are each
+    member's share of the mean, averaged over the leads. `curves` and `searches` are by model."""
+
+    product: str
+    target: str
+    champion: pd.Series | None
+    data: pd.Series | None
+    weights: pd.Series
+    promotions: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
+    searches: dict[str, pd.DataFrame]
+    inputs: pd.DataFrame
+
+    @property
+    def neighbours(self) -> pd.DataFrame:
+        rows = self.inputs[self.inputs["kind"] == "neighbour"]
+        return rows.dropna(subset=["correlation", "index_correlation"], how="all")
+
+
+def _local(project: Project, site: Site, table: str, times: tuple[str, ...]) -> pd.DataFrame:
+    rows = read_table(project, table, site.id)
+    return rows.assign(**{name: rows[name].dt.tz_convert(site.clock) for name in times})
+
+
+def _row(rows: pd.DataFrame, column: str, value: object) -> pd.Series | None:
+    found = rows[rows[column] == value]
+    return found.iloc[-1] if len(found) else None
+
+
+def _weights(rows: pd.DataFrame) -> pd.Series:
+    rung = next((rung for rung in RUNGS if (rows["rung"] == rung).any()), None)
+    rows = rows[rows["rung"] == rung]
+    shares = rows.groupby("member")["mean_weight"].sum() / rows["lead_minutes"].nunique()
+    return shares[shares >= _MIN_WEIGHT].sort_values(ascending=False)
+
+
+def _training(
+    task: tuple[str, str], issued_by: str | None, tables: dict[str, pd.DataFrame]
+) -> Training:
+    promotions = tables["promotions"].sort_values("decided_at", ascending=False)
+    promoted = promotions["model_version"][promotions["decision"] == "promoted"]
+    version = issued_by or next(iter(promoted), None)
+    champion = _row(tables["model_versions"], "model_version", version)
+    data_version = None if champion is None else champion["data_version"]
+    weights = tables["champion_weights"]
+    return Training(
+        *task,
+        champion,
+        _row(tables["training_data"], "data_version", data_version),
+        _weights(weights[weights["model_version"] == version]),
+        promotions,
+        dict(iter(tables["training_curves"].groupby("model"))),
+        dict(iter(tables["tuning_trials"].groupby("model"))),
+        tables["input_selection"],
+    )
+
+
+def read_training(project: Project, site: Site, status: SiteStatus) -> list[Training]:
+    """For each task that has a model: the champion that issued its newest forecast, if one did."""
+    tables = {name: _local(project, site, name, times) for name, times in _TABLES.items()}
+    issued_by = {(o.product, o.target): o.rows["model_version"].iloc[0] for o in status.outlooks}
+    return [
+        _training(task, issued_by.get(task), own)
+        for task in status.tasks
+        for own in [{name: of_task(rows, *task) for name, rows in tables.items()}]
+        if len(own["model_versions"])
+    ]
+
+
+def read_sources(project: Project, site: Site) -> pd.DataFrame:
+    """Newest first."""
+    rows = _local(project, site, "sources", ("arrived_at",))
+    return rows.sort_values("arrived_at", ascending=False)
