@@ -10,6 +10,7 @@ from pv_pipeline.sites.site import Site
 
 _TEST_SHARE = 0.20
 _VALIDATION_SHARE = 0.16
+_WEATHER_TO_TRAIN = pd.Timedelta(days=90)
 
 
 class Periods(BaseModel):
@@ -36,20 +37,35 @@ class Periods(BaseModel):
         return list(pairwise([start, (start + length / 2).floor("s"), end]))
 
 
-def split_periods(site: Site, first: pd.Timestamp, last: pd.Timestamp) -> Periods:
-    """The site file's split; what it omits comes from the shares of the span."""
+def _marks(
+    given: dict[str, pd.Timestamp], start: pd.Timestamp, end: pd.Timestamp
+) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """The starts of validation and test. What the site file omits comes from shares of the span."""
+    validation_from = given.get("validation_from")
+    test_from = given.get("test_from", end - _TEST_SHARE * (end - start))
+    if validation_from is None:
+        return test_from - _VALIDATION_SHARE / (1 - _TEST_SHARE) * (test_from - start), test_from
+    if validation_from >= test_from:
+        return validation_from, validation_from + (end - validation_from) / 2
+    return validation_from, test_from
+
+
+def split_periods(
+    site: Site, first: pd.Timestamp, last: pd.Timestamp, weather_from: pd.Timestamp | None = None
+) -> Periods:
+    """Where weather forecasts begin too late for the usual split to train on them, the shares
+    are those of the span that has them."""
     given = {
         key: pd.Timestamp(site.moment(mark)).tz_convert("UTC") for key, mark in site.split if mark
     }
     end = max(min(given.get("test_until", last), last), first)
-    test_from = given.get("test_from", end - _TEST_SHARE * (end - first))
-    if "test_from" not in given and given.get("validation_from", first) >= test_from:
-        test_from = (
-            given.get("validation_from", first) + (end - given.get("validation_from", first)) / 2
-        )
+    validation_from, test_from = _marks(given, first, end)
+    if (
+        weather_from
+        and max(first, validation_from - _WEATHER_TO_TRAIN) < weather_from < end - _WEATHER_TO_TRAIN
+    ):
+        validation_from, test_from = _marks(given, weather_from, end)
     test_from = min(max(test_from, first), last)
-    share = _VALIDATION_SHARE / (1 - _TEST_SHARE)
-    validation_from = given.get("validation_from", test_from - share * (test_from - first))
     return Periods(
         first_reading=first,
         validation_from=min(max(validation_from, first), test_from).floor("s"),

@@ -9,6 +9,11 @@ from pv_pipeline.sites.variables import SOLAR
 
 Columns = dict[str, np.ndarray]
 
+_DIRECT_SUN = ("ghi", "dni", "bhi")
+_CLEAR_DAYS = 14
+# Above this humidity, haze and fog dim the sun more than weather models allow for.
+_DAMP_PERCENT = 60
+
 
 @dataclass(frozen=True)
 class Table:
@@ -125,6 +130,37 @@ def _around(values: np.ndarray, weights: np.ndarray, pad: int, width: int) -> np
     return value / np.where(weight > 1e-9, weight, np.nan)
 
 
+def _days(cases: Cases) -> np.ndarray:
+    """The first lead of each 24 hours of the horizon."""
+    return np.arange(0, cases.leads, cases.steps_per_day)
+
+
+def _by_lead(cases: Cases, daily: np.ndarray) -> np.ndarray:
+    return daily[:, np.arange(cases.leads) // cases.steps_per_day]
+
+
+def _extreme_of_day(cases: Cases, values: np.ndarray, extreme: np.ufunc) -> np.ndarray:
+    return _by_lead(cases, extreme.reduceat(values, _days(cases), axis=1))
+
+
+def _over_each_day(cases: Cases, values: np.ndarray) -> np.ndarray:
+    weights = np.where(np.isnan(values), 0, cases.scale)
+    total, weight = np.add.reduceat(
+        [np.nan_to_num(values) * weights, weights], _days(cases), axis=2
+    )
+    return _by_lead(cases, total / np.where(weight > 0, weight, np.nan))
+
+
+def _against_own_clear_sky(cases: Cases, variable: str) -> np.ndarray:
+    """The forecast over the highest of two weeks' forecasts for that time of day. A weather
+    model's idea of a clear sky is not ours, and it changes with the season."""
+    leads, forecast = np.arange(1, cases.leads + 1), cases.weather(variable)
+    clear = forecast
+    for days in range(1, _CLEAR_DAYS + 1):
+        clear = np.fmax(clear, cases.weather(variable, leads - days * cases.steps_per_day))
+    return forecast / np.maximum(clear, 0.1)
+
+
 def _weather_columns(cases: Cases) -> Columns:
     pad = cases.steps_in(6)
     offsets = np.arange(1 - pad, cases.leads + pad + 1)
@@ -146,6 +182,18 @@ def _weather_columns(cases: Cases) -> Columns:
         elif name not in SOLAR:
             before = known_mean(cases.weather(name, yesterday), 1, cases.scale_at(yesterday))
             columns[f"forecast_{name}_change"] = day - before[:, None]
+        if name in _DIRECT_SUN:
+            clearness = _against_own_clear_sky(cases, name)
+            columns[f"forecast_{name}_clearness"] = clearness
+            columns[f"forecast_{name}_clearness_day"] = _over_each_day(cases, clearness)
+        elif name == "relative_humidity":
+            columns["forecast_dampness"] = np.maximum(values[:, pad:-pad] - _DAMP_PERCENT, 0)
+            columns["forecast_dampest"] = _extreme_of_day(cases, values[:, pad:-pad], np.fmax)
+        elif name == "temp_air":
+            highest, lowest = (
+                _extreme_of_day(cases, values[:, pad:-pad], f) for f in (np.fmax, np.fmin)
+            )
+            columns["forecast_temp_air_range"] = highest - lowest
     return columns
 
 

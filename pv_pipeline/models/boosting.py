@@ -87,7 +87,9 @@ class Boosting(Model):
             count = _draw(examples.weight * leads, settings.rows, settings.seed)
             drawn = count > 0
             held = held_out[np.nonzero(drawn)[0]]
-            lesson = Lesson(examples.index[drawn], examples.weight[drawn], count[drawn], held)
+            lesson = Lesson(
+                examples.index[drawn], examples.weight[drawn], count[drawn], held, len(examples)
+            )
             band, curve = fit_band(self._pairs(cases, table, start, drawn), lesson, settings)
             self.bands.append(band)
             self.facts["curves"] = curve

@@ -10,10 +10,11 @@ from pv_pipeline.features.climate import QUANTILES
 from pv_pipeline.features.examples import training_examples
 from pv_pipeline.features.past import Cases
 from pv_pipeline.features.timeline import Timeline
-from pv_pipeline.models.base import Model, Prediction, Progress
+from pv_pipeline.models.base import WEATHER, Model, Prediction, Progress
 from pv_pipeline.models.registry import build_model
 
 MIN_TRAINING_CASES = 7
+_ENOUGH_DAYS_OF_WEATHER = 60
 _PAIRS_AT_ONCE = 200_000
 
 
@@ -29,6 +30,11 @@ def fit_model(
     examples = training_examples(timeline, until, model.settings.relative, model.settings.smooth)
     if len(examples) < MIN_TRAINING_CASES:
         raise Unsuitable(f"only {len(examples)} issue times have readings to learn from.")
+    if examples.cases.framing.solar and WEATHER in model.needs(examples.cases):
+        # It only ever runs with a weather forecast, so days without one would mislead it.
+        forecast = examples.take(examples.cases.has_weather())
+        if forecast.cases.issue_times.floor("D").nunique() >= _ENOUGH_DAYS_OF_WEATHER:
+            examples = forecast
     model.fit(examples, progress)
     return model
 

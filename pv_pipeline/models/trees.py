@@ -16,6 +16,8 @@ from pv_pipeline.models.boosting import BoostingSettings
 OUTPUTS = ("mean", "q50", "q10", "q90")
 _PATIENCE = 25
 _LEAST_WIDTH = 1e-3
+# The leads of one issue time err together, so a leaf holds as many pairs as this many have.
+_ISSUE_TIMES_A_LEAF = 3
 # The shares of the number of trees, and so the longer steps, that each quantile gets.
 _EFFORT = {"mean": 1.0, "q50": 0.8, "q10": 0.25, "q90": 0.25}
 
@@ -35,6 +37,7 @@ class Lesson(NamedTuple):
     weight: np.ndarray
     count: np.ndarray
     held: np.ndarray
+    issue_times: int
 
 
 @dataclass
@@ -65,15 +68,16 @@ def _with(pairs: Pairs, start: np.ndarray) -> np.ndarray:
     return np.c_[pairs.inputs, start.astype(np.float32)]
 
 
-def _parameters(output: str, settings: BoostingSettings, size: int) -> dict[str, Any]:
+def _parameters(output: str, settings: BoostingSettings, lesson: Lesson) -> dict[str, Any]:
     objective: dict[str, Any] = {"objective": "l2"}
     if output != "mean":
         objective = {"objective": "quantile", "alpha": int(output[1:]) / 100}
     randomness = {"feature_fraction": 0.5, "extra_trees": True} if settings.correct else {}
+    leaf_share = max(settings.leaf_share, _ISSUE_TIMES_A_LEAF / lesson.issue_times)
     return {
         "learning_rate": min(settings.learning_rate / _EFFORT[output], 1),
         "num_leaves": settings.leaves,
-        "min_data_in_leaf": max(int(settings.leaf_share * size), 30),
+        "min_data_in_leaf": max(int(leaf_share * len(lesson.outcome)), 30),
         "max_bin": 63,
         "bin_construct_sample_cnt": 20_000,
         "seed": settings.seed,
@@ -91,7 +95,7 @@ def _grow(
     """Trees that correct `start`, and the loss after each on the training and held-out days."""
     inputs, residual, held = _with(pairs, start), lesson.outcome - start, lesson.held
     weight = lesson.count * lesson.weight ** (2 if output == "mean" else 1)
-    parameters = _parameters(output, settings, len(inputs))
+    parameters = _parameters(output, settings, lesson)
     trees = max(1, round(settings.trees * _EFFORT[output]))
 
     def dataset(rows: np.ndarray | slice, **options: Any) -> lightgbm.Dataset:

@@ -1,10 +1,13 @@
 """Where the sun is."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from pvlib import irradiance, spa
 
 _DAY = 86400
+_BLOCK = 256 * _DAY
 _DELTA_T = 69.0
 
 
@@ -21,6 +24,18 @@ def utc_times(seconds: np.ndarray) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(naive, tz="UTC").as_unit("us")
 
 
+@cache
+def _almanac(block: int) -> np.ndarray:
+    """For each midnight UTC: its time, the hour angle at Greenwich, the declination and the
+    irradiance above the atmosphere."""
+    days = np.arange(block * _BLOCK, (block + 1) * _BLOCK, _DAY, dtype=float)
+    sidereal, ascension, declination = spa.solar_position(
+        days, 0, 0, 0, 1013.25, 12, _DELTA_T, 0.5667, sst=True
+    )
+    extra = irradiance.get_extra_radiation(utc_times(days).day_of_year.to_numpy())
+    return np.array([days, (sidereal - ascension) % 360, declination, extra])
+
+
 def sun_position(times: pd.DatetimeIndex, latitude: float, longitude: float) -> pd.DataFrame:
     """True `zenith` and compass `azimuth` in degrees, and `dni_extra` in W/m².
 
@@ -30,17 +45,13 @@ def sun_position(times: pd.DatetimeIndex, latitude: float, longitude: float) -> 
     seconds = epoch_seconds(times)
     if not len(seconds):
         return pd.DataFrame(columns=["zenith", "azimuth", "dni_extra"], index=times, dtype=float)
-    days = np.arange(seconds.min() // _DAY, seconds.max() // _DAY + 2) * _DAY
-    sidereal, ascension, declination = spa.solar_position(
-        days.astype(float), latitude, longitude, 0, 1013.25, 12, _DELTA_T, 0.5667, sst=True
-    )
-    midnight_angle = (sidereal - ascension) % 360
+    blocks = range(seconds.min() // _BLOCK, (seconds.max() + _DAY) // _BLOCK + 1)
+    days, midnight_angle, declination, extra = np.hstack([_almanac(block) for block in blocks])
     turned = 360 * (seconds % _DAY) / _DAY
     hour_angle = np.radians(np.interp(seconds, days, midnight_angle) + turned + longitude)
     delta, phi = np.radians(np.interp(seconds, days, declination)), np.radians(latitude)
     up = np.sin(phi) * np.sin(delta) + np.cos(phi) * np.cos(delta) * np.cos(hour_angle)
     south = np.cos(hour_angle) * np.sin(phi) - np.tan(delta) * np.cos(phi)
-    extra = irradiance.get_extra_radiation(utc_times(days).day_of_year.to_numpy())
     return pd.DataFrame(
         {
             "zenith": np.degrees(np.arccos(np.clip(up, -1, 1))),

@@ -124,6 +124,7 @@ def plan_training(context: Context, site: Site, previous: Outcome) -> Outcome:
     earlier = planned_tasks(context, site)
     whole = all((project.warehouse / name).exists() for name in previous.files)
     due = retraining_due(context, site)
+    weather_from = min((channel.values["time"].min() for channel in history.weather), default=None)
     tasks, spans, notes, summary = {}, {}, [], {}
     for name, target in site_tasks(site):
         key, span = task_key(name, target), _span(context, history, name, target)
@@ -140,7 +141,9 @@ def plan_training(context: Context, site: Site, previous: Outcome) -> Outcome:
         if task is None and span[1] - span[0] >= _MIN_HISTORY:
             why = f", as {due[key]}" if key in due else ""
             context.say(f"{site.id}: choosing the periods and inputs of {key}{why}")
-            task = _plan(context, history, name, target, recipe, split_periods(site, *span))
+            task = _plan(
+                context, history, name, target, recipe, split_periods(site, *span, weather_from)
+            )
             _record_lineage(context, site, task)
         if task is None:
             notes.append(

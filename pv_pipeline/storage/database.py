@@ -75,7 +75,7 @@ def query_arrow(project: Project, sql: str, parameters: Sequence[Any] = ()) -> p
                 analysed = "analy" in sql.lower() and statements[0].type != _READ_ONLY[0]
                 if len(statements) != 1 or statements[0].type not in _READ_ONLY or analysed:
                     raise WarehouseError("The tables are read-only: give one SELECT statement.")
-                return connection.execute(sql, list(parameters)).to_arrow_table()
+                return connection.sql(sql, params=list(parameters)).to_arrow_table()
         except (duckdb.ParserException, duckdb.BinderException) as error:
             raise WarehouseError(str(error)) from None
         except duckdb.CatalogException as error:
