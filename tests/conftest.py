@@ -2,6 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.services import keep_to_loopback
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -10,3 +12,11 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("../shared is absent")
     return SHARED
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_real_service():
+    with pytest.MonkeyPatch.context() as patch:
+        keep_to_loopback(patch)
+        patch.delenv("PV_PIPELINE_PROJECT", raising=False)
+        yield

@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from pv_pipeline.errors import SiteError, Unsuitable
+from pv_pipeline.features.examples import outcomes_observed
+from pv_pipeline.features.past import cases_at
+from pv_pipeline.models.registry import MODELS, build_model, model_class, resolve_settings
+from pv_pipeline.models.running import fit_model, run_model
+from tests.support.folders import quick_settings
+from tests.support.histories import (
+    DAY_AHEAD,
+    INTRADAY,
+    island_frame,
+    island_history,
+    island_timeline,
+)
+
+CUT = pd.Timestamp("2024-04-10T06:00Z")
+WEATHER = ("ghi", "temp_air")
+
+
+@pytest.fixture(scope="module")
+def sun():
+    return island_timeline("pv_power", INTRADAY, until=CUT, weather=WEATHER)
+
+
+def later_cases(timeline):
+    return cases_at(timeline, timeline.issue_times(CUT, timeline.last))
+
+
+def rmse(name, timeline, **given):
+    cases = later_cases(timeline)
+    forecast = run_model(fit_model(name, given, timeline, CUT), cases)
+    return np.sqrt(np.nanmean((forecast.mean - outcomes_observed(cases, timeline)) ** 2))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_saved_model_forecasts_the_same_and_holds_no_pickle(name, sun, tmp_path):
+    model, cases = fit_model(name, quick_settings(name), sun, CUT), later_cases(sun)
+    model.save(tmp_path)
+    loaded = build_model(name, model.settings.model_dump(mode="json"))
+    loaded.load(tmp_path)
+    before, after = run_model(model, cases), run_model(loaded, cases)
+    np.testing.assert_array_equal(after.mean, before.mean)
+    np.testing.assert_array_equal(after.quantiles, before.quantiles)
+    assert before.mean.max() > 100
+    assert (np.diff(before.quantiles) >= 0).all()
+    assert {path.suffix for path in tmp_path.iterdir()} <= {".json", ".safetensors", ".txt"}
+    if model.bounded:
+        assert not before.quantiles[~cases.active].any()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_preset_is_valid(name):
+    for preset in {"default", "published", *model_class(name).presets}:
+        assert resolve_settings(name, {"preset": preset}).preset == preset
+
+
+def test_a_mistyped_setting_names_the_nearest():
+    with pytest.raises(SiteError, match=r"a.yaml: models.lightgbm: unknown key 'leafs'.*'leaves'"):
+        resolve_settings("lightgbm", {"leafs": 3}, "a.yaml")
+
+
+def test_persistence_holds_the_last_reading_even_into_the_night(sun):
+    cases = later_cases(sun)
+    last = island_frame()["pv_power"].loc[cases.issue_times].to_numpy()
+    forecast = run_model(build_model("persistence"), cases)
+    np.testing.assert_allclose(forecast.mean, np.repeat(last[:, None], 3, axis=1))
+
+
+def test_seasonal_naive_takes_the_latest_day_that_is_known():
+    frame = island_frame()
+    timeline = island_timeline("load", DAY_AHEAD | {"horizon": "48h"}, island_history(frame))
+    forecast = run_model(build_model("seasonal_naive"), cases_at(timeline, pd.DatetimeIndex([CUT])))
+    np.testing.assert_allclose(forecast.mean[0], np.tile(frame["load"].loc[:CUT].iloc[-24:], 2))
+
+
+@pytest.mark.parametrize("name", ["physical", "ridge", "lightgbm"])
+def test_a_model_with_weather_beats_the_plain_references(name, sun):
+    assert rmse(name, sun) < 0.75 * min(rmse("clearsky_persistence", sun), rmse("climatology", sun))
+
+
+@pytest.mark.parametrize("name", ["ridge", "lightgbm"])
+def test_the_weekend_is_learned(name):
+    timeline = island_timeline("load", DAY_AHEAD, until=CUT, weather=("temp_air",))
+    assert rmse(name, timeline) < 0.4 * rmse("seasonal_naive", timeline)
+
+
+def test_boosted_intervals_hold_about_their_share(sun):
+    cases = later_cases(sun)
+    quantiles = run_model(fit_model("lightgbm", {}, sun, CUT), cases).quantiles
+    observed = outcomes_observed(cases, sun)
+    inside = (quantiles[..., 1] <= observed) & (observed <= quantiles[..., 5])
+    assert 0.65 < inside[(cases.clock("elevation") > 5) & ~np.isnan(observed)].mean() < 0.92
+
+
+@pytest.mark.parametrize("name", ["physical", "clearsky_persistence"])
+def test_a_model_of_the_sun_declines_load(name):
+    with pytest.raises(Unsuitable, match="load"):
+        fit_model(name, {}, island_timeline("load", DAY_AHEAD), CUT)

@@ -1,0 +1,120 @@
+import hashlib
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pv_pipeline.storage.database import query
+from pv_pipeline.storage.paths import latest_file
+from tests.support.folders import VALUES, night, table, train, write_readings, write_site
+from tests.support.histories import DAY_AHEAD, INTRADAY, island_frame
+
+FRAME = island_frame(150)
+END = FRAME.index[-1]
+SPLIT = {"validation_from": "2024-04-01", "test_from": "2024-04-20"}
+
+
+@pytest.mark.parametrize(
+    ("target", "product", "issue_time"),
+    [("load", DAY_AHEAD, "2024-07-20T06:00Z"), ("pv_power", INTRADAY, "2024-07-21T16:00Z")],
+)
+def test_a_night_equals_the_backtest_of_the_same_model_version(
+    tmp_path, target, product, issue_time
+):
+    """The night has a file that ends at the issue time, and loads only recent history."""
+    project = write_site(tmp_path, FRAME, targets=[target], product=product, split=SPLIT)
+    train(project)
+    tested = table(project, "backtests", f"model = 'champion' AND issue_time = '{issue_time}'")
+    known = FRAME.copy()
+    known.loc[known.index > issue_time, ["pv_power", "load", "ghi", "temp_air"]] = np.nan
+    write_readings(tmp_path, known)
+
+    assert not night(project, issue_time).failures
+
+    issued = table(project, "forecasts")
+    assert set(issued["model_version"]) == set(tested["model_version"])
+    assert set(issued["basis"]) == set(tested["basis"]) == {"champion"}
+    np.testing.assert_allclose(issued[VALUES], tested[VALUES], atol=2e-3)
+
+
+@pytest.fixture
+def project(tmp_path):
+    project = write_site(
+        tmp_path, FRAME.iloc[-45 * 24 :], targets=["pv_power", "load"], grid="=1+1"
+    )
+    train(project, evaluate=False)
+    return project
+
+
+def test_old_readings_give_a_labelled_climatology(project):
+    report = night(project, END + pd.Timedelta(days=400, hours=9))
+    rows = table(project, "forecasts")
+    assert set(rows["issue_time"]) == {END + pd.Timedelta(days=400)}
+    assert set(rows["basis"]) == {"climatology: stale readings, no weather forecast"}
+    assert set(rows["latest_reading"]) == {END}
+    assert rows.loc[rows["target"] == "load", "mean"].between(2000, 4500).all()
+    assert len(report.fallbacks["island"]) == 2
+
+
+def test_a_replay_fills_each_missed_night(project):
+    night(project, END, since=END - pd.Timedelta("4D"), as_of=END - pd.Timedelta("1s"))
+    rows = table(project, "forecasts")
+    assert rows["issue_time"].nunique() == 4
+    assert rows["replay"].all()
+    versions = table(project, "model_versions").set_index("model_version")
+    assert (
+        versions.loc[rows["model_version"], "trained_until"].to_numpy()
+        <= rows["issue_time"].to_numpy()
+    ).all()
+    assert table(project, "net_load")["issue_time"].nunique() == 4
+
+
+def test_a_better_forecast_supersedes_the_first_and_both_are_kept(project):
+    late = FRAME.iloc[-45 * 24 : -72]
+    write_readings(project.root, late)
+    night(project, END)
+    write_readings(project.root, FRAME.iloc[-45 * 24 :])
+    night(project, END + pd.Timedelta("1h"))
+    first, second = table(project, "superseded_forecasts"), table(project, "forecasts")
+    assert len(first) == len(second) == 48
+    assert first["basis"].str.contains("stale readings").all()
+    assert not second["basis"].str.contains("stale").any()
+
+
+def test_a_broken_site_file_and_a_bad_data_file_still_give_a_forecast(project):
+    before = table(project, "observations")
+    (project.root / "data" / "island.csv").write_bytes(bytes(range(256)) * 20)
+    (project.root / "sites" / "island.yaml").write_text("latitude: [")
+    failures = night(project, END).failures["island"]
+    assert "island.yaml, line 1" in failures[0]
+    assert "island.csv" in failures[1]
+    assert len(table(project, "forecasts")) == 48
+    pd.testing.assert_frame_equal(table(project, "observations"), before)
+
+
+def test_the_latest_forecast_is_exported_in_local_time_and_text_stays_text(project):
+    night(project, END)
+    night(project, END, as_of=END - pd.Timedelta("2D"))
+    rows = pd.read_csv(latest_file(project, "sites", "island", "csv"))
+    assert rows["valid_time"].iloc[0] == "2024-07-29T01:00:00-06:00"
+    assert rows["valid_time_utc"].iloc[0] == "2024-07-29T07:00:00Z"
+    assert set(rows["unit"]) == {"kW"}
+    document = json.loads(latest_file(project, "sites", "island", "json").read_text())
+    assert [row["mean"] for row in document["rows"]] == list(rows["mean"])
+    grid = latest_file(project, "grids", "=1+1", "csv")
+    assert set(pd.read_csv(grid)["grid"]) == {"'=1+1"}
+
+
+def test_a_forecast_leads_back_to_its_files(project):
+    night(project, END)
+    lineage = query(
+        project,
+        "SELECT DISTINCT s.location, s.sha256, d.trained_until FROM forecasts f "
+        "JOIN model_versions USING (site, model_version) JOIN training_data d USING (site, data_version) "
+        "JOIN training_sources s USING (site, data_version)",
+    )
+    content = (project.root / "data" / "island.csv").read_bytes()
+    assert lineage.to_numpy().tolist() == [
+        ["data/island.csv", hashlib.sha256(content).hexdigest(), END]
+    ]
