@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from pv_pipeline.features.history import NEIGHBOUR
 from pv_pipeline.forecasting.champion import RUNGS
 from pv_pipeline.reports.status import SiteStatus, of_task
 from pv_pipeline.sites.site import Site
@@ -67,7 +68,7 @@ def _training(
     version = issued_by or next(iter(promoted), None)
     champion = _row(tables["model_versions"], "model_version", version)
     data_version = None if champion is None else champion["data_version"]
-    weights = tables["champion_weights"]
+    weights, inputs = tables["champion_weights"], tables["input_selection"]
     return Training(
         *task,
         champion,
@@ -76,7 +77,7 @@ def _training(
         promotions,
         dict(iter(tables["training_curves"].groupby("model"))),
         dict(iter(tables["tuning_trials"].groupby("model"))),
-        tables["input_selection"],
+        inputs.assign(input=inputs["input"].str.removeprefix(NEIGHBOUR)),
     )
 
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.forecasting.basis import is_degraded
+from pv_pipeline.forecasting.basis import is_degraded, read_basis
 
 Freshness = Literal["current", "overdue", "expired", "replay"]
 
@@ -47,6 +47,11 @@ class Outlook:
     @property
     def degraded(self) -> bool:
         return is_degraded(self.basis)
+
+    @property
+    def cloudless(self) -> bool:
+        """A clear sky is a ceiling: its quantiles say nothing of the risk."""
+        return read_basis(self.basis)[0] == "clear_sky"
 
     @property
     def freshness(self) -> Freshness:
@@ -88,7 +93,7 @@ class Outlook:
         if np.isnan(mean).any():
             return Period(*when, None, None, None, None)
         up, down = (
-            float(rows[name].max()) if name in rows else None
+            float(rows[name].max()) if name in rows and not self.cloudless else None
             for name in ("reserve_up", "reserve_down")
         )
         energy = float(mean.sum() * (self.step / pd.Timedelta(hours=1)))
@@ -129,7 +134,13 @@ def leading(outlooks: list[Outlook]) -> list[Outlook]:
     ]
 
 
-def next_midnight(now: pd.Timestamp) -> pd.Timestamp:
-    """When "tomorrow" stops meaning what it means now, on the clock of `now`."""
-    midnight = pd.Timestamp(now.date() + timedelta(days=1))
-    return midnight.tz_localize(now.tz, ambiguous=True, nonexistent="shift_forward")
+def true_until(outlooks: list[Outlook], now: pd.Timestamp) -> pd.Timestamp:
+    """When a page written `now` starts to mislead: a day turns, or a forecast runs out."""
+    live = [outlook for outlook in outlooks if outlook.live]
+    midnights = [
+        pd.Timestamp(local.date() + timedelta(days=1)).tz_localize(
+            local.tz, ambiguous=True, nonexistent="shift_forward"
+        )
+        for local in [now, *(outlook.now for outlook in live)]
+    ]
+    return min(midnights + [outlook.rows.index[-1] for outlook in live])

@@ -12,7 +12,6 @@ import pandas as pd
 from pv_pipeline.reports.accuracy import read_accuracy
 from pv_pipeline.reports.grids import GridStatus, grid_records
 from pv_pipeline.reports.lineage import read_sources, read_training
-from pv_pipeline.reports.outlook import next_midnight
 from pv_pipeline.reports.readings import recent_readings, summarise_readings
 from pv_pipeline.reports.rendering import page_path
 from pv_pipeline.reports.status import SiteStatus, Status
@@ -113,5 +112,5 @@ def overview_content(
         "grids": grids,
         "credits": {kind for status in sites for kind in status.credits},
         "now": local,
-        "outdated_from": min(next_midnight(now.tz_convert(clock)) for clock in clocks),
+        "outlooks": [outlook for status in [*sites, *grids] for outlook in status.outlooks],
     }

@@ -110,7 +110,7 @@ def summarise_readings(project: Project, site: Site, targets: list[str]) -> list
                 hourly.setdefault(variable, []).append(_by_hour(rows, site.clock))
     for variable, years in hourly.items():
         found[variable] = found[variable]._replace(map=_data_map(pd.concat(years)))
-    return sorted(found.values(), key=lambda readings: readings.map is None)
+    return [found[variable] for variable in dict.fromkeys([*mapped, *found]) if variable in found]
 
 
 def recent_readings(project: Project, site: Site, outlook: Outlook) -> pd.Series | None:

@@ -7,7 +7,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pv_pipeline.reports import charts
-from pv_pipeline.reports.outlook import leading, next_midnight
+from pv_pipeline.reports.outlook import leading, true_until
 from pv_pipeline.reports.wording import LANGUAGES, Words, decimals_for, texts, unit_of
 from pv_pipeline.storage.paths import safe_name
 
@@ -42,7 +42,7 @@ def _environment(language: str) -> Environment:
         "decimals_for": decimals_for,
         "charts": charts,
         "leading": leading,
-        "next_midnight": next_midnight,
+        "true_until": true_until,
         "page_path": page_path,
         "unit_of": unit_of,
     }

@@ -23,7 +23,10 @@ _SIGNS = {"W/m2": "W/m²", "degC": "°C", "deg": "°"}
 def texts() -> dict[str, dict[str, str]]:
     """`section.key` → language → text. The files hold each text in the order of `LANGUAGES`."""
     return {
-        f"{section}.{key}": dict(zip(LANGUAGES, versions, strict=True))
+        f"{section}.{key}": {
+            language: text.replace(" %", f"{_SPACE}%")
+            for language, text in zip(LANGUAGES, versions, strict=True)
+        }
         for path in sorted(Path(__file__).with_name("texts").glob("*.toml"))
         for section, entries in tomllib.loads(path.read_text(encoding="utf-8")).items()
         for key, versions in entries.items()
@@ -88,7 +91,7 @@ class Words:
             return UNKNOWN
         if unit_of(variable) != "kW":
             return self._with_unit(self.number(value / 1000), "kWh/m²")
-        size, unit = (1000, "MWh") if abs(value) >= 10_000 else (1, "kWh")
+        size, unit = (1000, "MWh") if abs(value) >= 1000 else (1, "kWh")
         return self._with_unit(self.number(value / size), unit)
 
     def duration(self, length: timedelta) -> str:

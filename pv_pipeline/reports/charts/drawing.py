@@ -123,7 +123,7 @@ class Drawing:
             self.add(
                 name,
                 colour,
-                "box",
+                "",
                 y=listed(high[start:end]),
                 customdata=floor,
                 hovertemplate=hover,

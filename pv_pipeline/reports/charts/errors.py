@@ -94,7 +94,7 @@ def scatter(backtest: Backtest, target: str, modelled: bool, t: Words) -> Drawin
 
 def reliability(accuracy: Accuracy, t: Words) -> Drawing:
     held = accuracy.by_day.loc["champion", [f"coverage_{share}" for share in _BANDS]]
-    labels = [t("forecast.band", share=t.percent(share)) for share in _BANDS]
+    labels = [t.percent(share) for share in _BANDS]
     layout = {"xaxis": {"type": "category"}, "yaxis": {"range": [0, 112]}, "bargap": 0.3}
     drawing = Drawing(t, "%", 1, layout, labels)
     for name, colour, shares in (

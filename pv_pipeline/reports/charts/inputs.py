@@ -56,14 +56,14 @@ def neighbours(rows: pd.DataFrame, target: str, t: Words) -> Drawing:
         as_label(name if len(name) <= _LABEL_LENGTH else f"{name[:_LABEL_LENGTH]}…")
         for name in rows["input"]
     ]
-    places = list(range(len(rows)))
+    places, margin = list(range(len(rows))), max(0.5, 2 - len(rows) / 2)
     drawing = Drawing(t)
     drawing.layout = {
         "hovermode": False,
         "bargap": 0.35,
-        "xaxis": {"showgrid": True, "zeroline": True, "tickformat": "~r"},
+        "xaxis": {"showgrid": True, "zeroline": True, "tickformat": "~r", "nticks": 6},
         "yaxis": {"tickvals": places, "ticktext": names, "showgrid": False, "zeroline": False}
-        | {"range": [len(rows) - 0.5, -0.5]},
+        | {"range": [len(rows) - 1 + margin, -margin]},
     }
     for column, colour in (("correlation", FAINT), ("index_correlation", colour_of(target))):
         drawing.add(
@@ -82,10 +82,10 @@ def neighbours(rows: pd.DataFrame, target: str, t: Words) -> Drawing:
 
 def _date_ticks(days: pd.DatetimeIndex, t: Words) -> dict[str, object]:
     """At the turn of years, months or days: the longest of which the record has a few."""
-    for form, periods in (("year", days.year), ("month_year", days.month), ("day_month", days.day)):  # noqa: B007
-        turns = np.flatnonzero(np.diff(periods)) + 1
-        if len(turns) >= 3:
-            break
+    periods = {"year": days.year, "month_year": days.month, "day_month": days.day}
+    found = {form: np.flatnonzero(np.diff(numbers)) + 1 for form, numbers in periods.items()}
+    form = next((form for form in found if len(found[form]) >= 3), "day_month")
+    turns = found[form]
     turns = turns[:: -(-len(turns) // 4)] if len(turns) else np.array([0])
     return {"tickvals": turns.tolist(), "ticktext": [t.day(days[n], form) for n in turns]}
 

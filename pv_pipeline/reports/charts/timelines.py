@@ -13,6 +13,7 @@ from pv_pipeline.reports.charts.drawing import (
     INK,
     TEAL,
     Drawing,
+    Key,
     colour_of,
     faded,
     largest,
@@ -90,10 +91,14 @@ def _timeline(rows: pd.DataFrame, step: pd.Timedelta, target: str, t: Words) -> 
 
 def _add_forecast(drawing: Drawing, rows: pd.DataFrame, target: str, name: str) -> None:
     t, colour = drawing.words, colour_of(target)
+    clear = 1.0
     for share, low, high, opacity in _BANDS:
         if low in rows:
             band = t("forecast.band", share=t.percent(share))
             drawing.band(band, faded(colour, opacity), rows[low], rows[high])
+            # An inner band lies over the outer ones, so it looks darker than its own fill.
+            clear *= 1 - opacity
+            drawing.legend.append(Key(band, faded(colour, round(1 - clear, 2)), "box"))
     drawing.line(name, colour, rows["mean"], 2.5)
     drawing.legend.reverse()
 
@@ -127,7 +132,7 @@ def forecast(
     rows = outlook.rows if readings is None else outlook.rows.reindex(readings.index)
     drawing = _timeline(rows, outlook.step, outlook.target, t)
     name = t.term("variable", outlook.target) if parts else t("forecast.expected")
-    _add_forecast(drawing, rows, outlook.target, name)
+    _add_forecast(drawing, rows[["mean"]] if outlook.cloudless else rows, outlook.target, name)
     for part in parts:
         mean = part.rows["mean"].reindex(rows.index)
         drawing.line(t.term("variable", part.target), colour_of(part.target), mean, 1.5, "dot")

@@ -1,0 +1,137 @@
+"""What the pages say, checked against the tables."""
+
+import pytest
+
+from pv_pipeline.reports.wording import Words
+from pv_pipeline.storage.database import query
+from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, MARKUP_NAME
+from tests.reports.reading import charts_of, page_file, words_of
+
+TOMORROW = "valid_time > '2024-05-11 06:00Z' and valid_time <= '2024-05-12 06:00Z'"
+NEWEST = "issue_time = '2024-05-10 06:00Z'"
+
+
+def one(project, sql):
+    return query(project, sql).iloc[0].tolist()
+
+
+def test_a_sites_page_and_the_overview_give_tomorrows_figures(archipelago):
+    energy, peak, reserve = one(
+        archipelago,
+        "select sum(mean) / 1000, max(mean), max(mean - q05) from forecasts "
+        f"where site = 'town' and target = 'pv_power' and {NEWEST} and {TOMORROW}",
+    )
+    for owner in ("town", None):
+        english = words_of(page_file(archipelago, owner))
+        for said in (
+            f"Energy {energy:.2f} MWh",
+            f"Peak {peak:.0f} kW",
+            f"Reserve {reserve:.0f} kW",
+        ):
+            assert said in english
+        spanish = words_of(page_file(archipelago, owner, "es"))
+        assert f"Energía {energy:.2f} MWh".replace(".", ",") in spanish
+    assert "Mañana · sábado, 11 de mayo de 2024" in words_of(page_file(archipelago, "town", "es"))
+
+
+def test_the_forecast_is_drawn_on_the_local_clock_after_the_last_readings(archipelago):
+    [forecast, reading] = one(
+        archipelago,
+        f"select mean, (select value from observations where site = 'town' and variable = 'load' "
+        "and time = '2024-05-10 01:00Z') from forecasts where site = 'town' and target = 'load' "
+        f"and {NEWEST} and valid_time = '2024-05-11 19:00Z'",
+    )
+    chart = charts_of(page_file(archipelago, "town"))["Load"]
+    *_, expected, measured = (
+        dict(zip(chart["labels"], t["y"], strict=False)) for t in chart["data"]
+    )
+    assert expected["Sat 11 May, 12:00–13:00"] == pytest.approx(forecast, abs=0.1)
+    assert measured["Thu 9 May, 18:00–19:00"] == pytest.approx(reading, abs=0.1)
+    assert expected["Thu 9 May, 18:00–19:00"] is measured["Sat 11 May, 12:00–13:00"] is None
+
+
+def test_the_sentence_gives_the_champions_skill_and_its_doubt(archipelago):
+    [skill] = one(
+        archipelago,
+        "select 100 * value from scores where site = 'town' and target = 'load' and scope = 'all' "
+        "and model = 'champion' and metric = 'skill' and lead_minutes is null",
+    )
+    assert (
+        f"its error was {skill:.0f} % lower than that of repeating an earlier day. "
+        "The test is too short to rule out chance."
+    ) in words_of(page_file(archipelago, "town"))
+
+
+def test_a_trained_site_has_every_chart(archipelago):
+    assert set(charts_of(page_file(archipelago, "town"))) >= {
+        "PV power",
+        "Load",
+        "Error by lead time",
+        "Error by hour",
+        "Error by month",
+        "Forecast against outcome",
+        "Can the bands be trusted?",
+        "Forecasts as issued",
+        "Tuning of ridge",
+        "Correlation with neighbours",
+        "PV power, by day and hour",
+    }
+    assert {"The clearest week", "A cloudy week"} <= set(
+        charts_of(page_file(archipelago, "cut_off"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("site", "mark"), [("cut_off", "Modelled data"), (MARKUP_ID, "Hindsight weather")]
+)
+def test_flattering_scores_are_marked_wherever_they_are_shown(archipelago, site, mark):
+    text = words_of(page_file(archipelago, site))
+    for title in ("Models, best first", "Error by lead time", "Can the bands be trusted?"):
+        assert f"{title} {mark}" in text
+    assert text.index(mark) < text.index("Models, best first")
+    assert mark not in words_of(page_file(archipelago, "town"))
+
+
+def test_a_site_with_no_history_claims_nothing(archipelago):
+    text = words_of(page_file(archipelago, FORMULA))
+    for said in ("a cloudless sky", "Reserve –", "has not been tested", "no readings yet"):
+        assert said in text
+
+
+def test_a_failed_source_and_a_broken_file_are_explained_in_spanish(archipelago):
+    overview = words_of(page_file(archipelago, language="es"))
+    assert "Isabela La fuente meteorológica falló" in overview
+    assert "typo El archivo del sitio tiene un error" in overview
+    site = words_of(page_file(archipelago, "cut_off", "es"))
+    assert "Mensaje original, en inglés" in site and "HTTP 500" in site
+    assert "Se basa en lo habitual para la época y la hora." in site
+    assert "latitud" in words_of(page_file(archipelago, "typo", "es"))
+
+
+def test_services_are_credited_where_their_data_is_shown(archipelago):
+    for owner, credited in ((None, True), ("cut_off", True), ("town", False)):
+        markup = page_file(archipelago, owner).read_text(encoding="utf-8")
+        assert ('href="https://open-meteo.com/"' in markup) == credited
+        assert ("PVGIS © European Union" in markup) == credited
+
+
+def test_a_grids_page_gives_net_load_reserve_and_their_record(archipelago):
+    up, down = one(
+        archipelago,
+        "select max(reserve_up), max(reserve_down) from net_load "
+        f"where quantity = 'net_load' and {NEWEST} and {TOMORROW}",
+    )
+    [covered] = one(
+        archipelago,
+        "select 100 * avg((observed between mean - reserve_down and mean + reserve_up)::int) "
+        "from net_load_backtests where quantity = 'net_load'",
+    )
+    text = words_of(page_file(archipelago, GRID, kind="grids"))
+    for said in (
+        f"Reserve up {up:,.0f} kW",
+        f"Reserve down {down:,.0f} kW",
+        f"the reserves covered {Words('en').number(covered, 1)} %",
+        f"The forecast of {MARKUP_NAME} is based on a model that needs no weather forecast.",
+        "Hindsight weather",
+    ):
+        assert said in text

@@ -1,0 +1,97 @@
+import re
+from datetime import date
+from pathlib import Path
+from string import Formatter
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pv_pipeline import reports
+from pv_pipeline.cleaning import flags
+from pv_pipeline.forecasting import basis
+from pv_pipeline.reports.wording import LANGUAGES, Words, texts
+from pv_pipeline.sites.variables import GLOSSARY
+
+EN, ES = Words("en"), Words("es")
+SAME_IN_BOTH = {"data.variable", "source.open_meteo", "training.no", "verdict.real"}
+
+
+def slots(text):
+    return sorted(name for _, name, _, _ in Formatter().parse(text) if name), text.count("|")
+
+
+def test_every_english_text_has_a_spanish_twin_with_the_same_slots():
+    for key, versions in texts().items():
+        assert list(versions) == list(LANGUAGES), key
+        assert slots(versions["en"]) == slots(versions["es"]), key
+        translated = versions["en"] != versions["es"]
+        assert translated or key in SAME_IN_BOTH or key.startswith("format."), key
+
+
+def test_every_key_written_out_in_the_code_has_a_text():
+    files = [p for p in Path(reports.__file__).parent.rglob("*.*") if p.suffix in (".py", ".html")]
+    code = "".join(path.read_text(encoding="utf-8") for path in files)
+    sections = "|".join({key.partition(".")[0] for key in texts()})
+    used = set(re.findall(rf'"((?:{sections})\.\w*[a-z])"', code))
+    assert len(used) > 100
+    assert {key for key in used if not key.endswith(".html")} <= set(texts())
+
+
+def test_templates_hold_no_words_of_their_own():
+    names = {"pv", "pipeline", "RMSE", "MAE", "SHA", "Open", "Meteo", "com", "CC", "BY", "nbsp"}
+    for path in (Path(reports.__file__).parent / "templates").iterdir():
+        logic = r"\{\{.*?\}\}|\{%.*?%\}|\{#.*?#\}"
+        text = re.sub(logic, " ", path.read_text(encoding="utf-8"), flags=re.S)
+        text = re.sub(r"<code>.*?</code>|<[^>]*>", " ", text)
+        assert set(re.findall(r"[A-Za-z]{2,}", text)) <= names, path.name
+
+
+def test_every_name_that_the_tables_hold_is_translated():
+    causes = [v for k, v in vars(basis).items() if k.isupper() and isinstance(v, str)]
+    for section, names in {
+        "variable": GLOSSARY,
+        "basis": basis.BASES,
+        "cause": causes,
+        "flag": [*flags.KEPT, *flags.REJECTED, *flags.FILLS],
+    }.items():
+        assert {f"{section}.{name}" for name in names} <= set(texts())
+
+
+@pytest.mark.parametrize(
+    ("value", "english", "spanish"),
+    [
+        (12345.6, "12,346", "12\xa0346"),
+        (3.14159, "3.14", "3,14"),
+        (-0.25, "−0.250", "−0,250"),
+        (-1e-9, "0.000", "0,000"),
+        (0, "0", "0"),
+        (float("nan"), "–", "–"),
+        (None, "–", "–"),
+    ],
+)
+def test_numbers(value, english, spanish):
+    assert (EN.number(value), ES.number(value)) == (english, spanish)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.floats(-1e9, 1e9))
+def test_a_spanish_number_reads_back(value):
+    written = ES.number(value).replace("\xa0", "").replace(",", ".").replace("−", "-")
+    assert float(written) == pytest.approx(value, rel=0.006, abs=0.0006)
+
+
+def test_a_share_is_never_rounded_to_none_or_all():
+    shares = [EN.share(value).replace("\xa0", "") for value in (0, 0.01, 99.99, 100)]
+    assert shares == ["0.0%", "<0.1%", ">99.9%", "100.0%"]
+
+
+def test_dates():
+    assert EN.day(date(2024, 9, 4), "long") == "Wednesday 4 September 2024"
+    assert ES.day(date(2024, 9, 4), "long") == "miércoles, 4 de septiembre de 2024"
+
+
+def test_an_unknown_fallback_is_still_told():
+    assert ES.basis("guess: fog, not trained") == (
+        "Se basa en guess. Motivo: fog; no hay ningún modelo entrenado."
+    )
