@@ -4,6 +4,8 @@ telemetry:
   enabled: false
 nux:
   enabled: false
+python_logs:
+  python_log_level: INFO
 # A run whose process died is tried again. One that failed by itself is not.
 run_retries:
   enabled: true

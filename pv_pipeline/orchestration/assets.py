@@ -5,10 +5,10 @@ from typing import Any
 
 import dagster as dg
 
-from pv_pipeline.orchestration.partitions import CPU_MODELS, GRIDS, NETWORKS, SITES
+from pv_pipeline.orchestration.partitions import CPU_MODELS, GRIDS, LINEAGE_ONLY, NETWORKS, SITES
 from pv_pipeline.orchestration.resources import ProjectFolder, plain_failures
 from pv_pipeline.stages import catalogue as stages
-from pv_pipeline.stages.stage import Outcome, Stage, refresh
+from pv_pipeline.stages.stage import Context, Outcome, Stage, refresh
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
 
@@ -76,6 +76,14 @@ def _result(
     )
 
 
+def _add_up_grid(context: dg.AssetExecutionContext, run: Context, grid: str) -> None:
+    """A grid's totals follow its sites' forecasts, however those were launched."""
+    from pv_pipeline.orchestration.events import log_outcome
+    from pv_pipeline.stages.grids import add_up
+
+    log_outcome(context, run.project, "net_load", grid, add_up(run, grid))
+
+
 def _site_asset(
     stage: Stage,
     group: str,
@@ -96,7 +104,10 @@ def _site_asset(
         with plain_failures():
             run = folder.context(context, retrain=RETRAIN_TAG in context.run.tags)
             site = run.project.site(context.partition_key)
-            return _result(context, run.project, site.id, refresh(stage, run, site))
+            outcome = refresh(stage, run, site)
+            if stage is stages.FORECASTS and site.grid:
+                _add_up_grid(context, run, site.grid)
+            return _result(context, run.project, site.id, outcome)
 
     return site_asset
 
@@ -118,13 +129,19 @@ def _training_asset(
     ) -> dg.MaterializeResult:
         keys = context.multi_partition_key.keys_by_dimension
         with plain_failures():
+            glance = Context(folder.open())
+            site, model = glance.project.site(keys["site"]), keys["model"]
+            asked = {*stages.wanted_models(site), *stages.trained_models(glance, site)}
+            if model not in asked and EXTRA_MODEL_TAG not in context.run.tags:
+                # Materialized all the same, or a backfill would never reach the champion.
+                return dg.MaterializeResult(
+                    metadata={"notes": "The site file does not ask for this model."},
+                    data_version=dg.DataVersion("not asked for"),
+                )
             run = folder.context(context)
-            site, model = run.project.site(keys["site"]), keys["model"]
-            outcome = Outcome("not asked for", notes=["The site file does not ask for this model."])
-            asked = {*stages.wanted_models(site), *stages.trained_models(run, site)}
-            if model in asked or EXTRA_MODEL_TAG in context.run.tags:
-                outcome = refresh(stages.training(model), run, site)
-            return _result(context, run.project, site.id, outcome)
+            return _result(
+                context, run.project, site.id, refresh(stages.training(model), run, site)
+            )
 
     return training_asset
 
@@ -132,7 +149,7 @@ def _training_asset(
 @dg.asset(
     **_described("net_load", GRIDS, None, "basis"),
     group_name="forecasting",
-    deps=[dg.AssetDep("forecasts", partition_mapping=dg.AllPartitionMapping())],
+    deps=[dg.AssetDep("forecasts", partition_mapping=LINEAGE_ONLY)],
 )
 def net_load(context: dg.AssetExecutionContext, folder: ProjectFolder) -> dg.MaterializeResult:
     from pv_pipeline.stages.grids import add_up

@@ -1,5 +1,6 @@
 """The command line's two ways to carry out runs: in this process, or on a cluster's workers."""
 
+import logging
 import time
 from collections import deque
 from collections.abc import Iterable
@@ -99,9 +100,13 @@ class Workers:
         news = self.instance.get_records_for_run(sent.run_id, sent.cursor)
         sent.cursor = news.cursor
         for entry in (record.event_log_entry for record in news.records):
-            if not entry.is_dagster_event and entry.level == PROGRESS.getEffectiveLevel():
+            if not entry.is_dagster_event and entry.level == logging.INFO:
                 PROGRESS.info("%s", entry.user_message)
-        if run.status == _BUSY[0] and sent.hint_at and time.monotonic() > sent.hint_at:
+        if (
+            run.status == dg.DagsterRunStatus.STARTING
+            and sent.hint_at
+            and time.monotonic() > sent.hint_at
+        ):
             sent.hint_at = None
             PROGRESS.info(
                 "Waiting for a %s worker. `pv-pipeline worker` starts one.", run.tags[QUEUE_TAG]

@@ -7,7 +7,7 @@ from typing import Any
 import dagster as dg
 
 from pv_pipeline.models.registry import MODELS
-from pv_pipeline.orchestration.partitions import DAYS
+from pv_pipeline.orchestration.partitions import DAYS, LINEAGE_ONLY
 from pv_pipeline.orchestration.resources import ProjectFolder, RunContext, plain_failures
 from pv_pipeline.stages import catalogue as stages
 from pv_pipeline.stages.stage import Outcome, Stage, now
@@ -120,7 +120,7 @@ def weather_ahead() -> None:
 @dg.asset(
     partitions_def=DAYS,
     group_name="forecasting",
-    deps=[dg.AssetDep("champion", partition_mapping=dg.AllPartitionMapping())],
+    deps=[dg.AssetDep("champion", partition_mapping=LINEAGE_ONLY)],
     description="Backfill this to replay missed days (UTC) with what was known then.",
 )
 def replayed_nights(

@@ -22,7 +22,7 @@ from pv_pipeline.orchestration.partitions import model_partition
 from pv_pipeline.orchestration.report_server import report_index
 from pv_pipeline.orchestration.reporting import report_config
 from pv_pipeline.orchestration.resources import PROGRESS
-from pv_pipeline.orchestration.runs import SITE_TAG, unfinished
+from pv_pipeline.orchestration.runs import unfinished
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages import catalogue as stages
 from pv_pipeline.stages.stage import Context, Stage, is_current
@@ -74,7 +74,7 @@ class Launcher:
             plan = stages.outcome_of(Context(self.project), site, stages.PLAN)
             for model in (models or stages.wanted_models(site)) if plan.data["trainable"] else ():
                 if not self._all_current(site, [stages.training(model)]):
-                    tags = {SITE_TAG: site.id, EXTRA_MODEL_TAG: ""}
+                    tags = {EXTRA_MODEL_TAG: ""}
                     yield Order(training_job(model), model_partition(site.id, model), tags=tags)
 
     def run(
@@ -90,15 +90,13 @@ class Launcher:
         self.instance.add_dynamic_partitions("site", [site.id for site in sites])
         tags = {RETRAIN_TAG: ""} if retrain else {}
         stale = [s.id for s in sites if retrain or not self._all_current(s, stages.PREPARATION)]
-        failed = self._carry_out(
-            Order("prepare_site", site_id, tags=tags | {SITE_TAG: site_id}) for site_id in stale
-        )
+        failed = self._carry_out(Order("prepare_site", site_id, tags=tags) for site_id in stale)
         sites = [site for site in sites if site.id not in {order.partition for order in failed}]
         for borrowers in (False, True):
             some = [site for site in sites if stages.reuses_tuning(site) == borrowers]
             self._carry_out(self._trainings(some, models))
         unscored = [site.id for site in sites if not self._all_current(site, stages.EVALUATION)]
-        self._carry_out(Order("evaluate_site", name, tags={SITE_TAG: name}) for name in unscored)
+        self._carry_out(Order("evaluate_site", name) for name in unscored)
         for site in sites:
             if site.id not in stale and site.id not in unscored:
                 PROGRESS.info("%s: the data and the models are up to date", site.id)
@@ -135,7 +133,11 @@ def _messages(instance: dg.DagsterInstance, run_id: str, partition: str | None) 
             )
         site = (partition or "").rpartition("|")[2]
         messages.append(message if f"{site}." in message or not site else f"{site}: {message}")
-    return messages or [f"Run {run_id[:8]} did not finish. The details are in `pv-pipeline ui`."]
+    if messages:
+        return messages
+    endings = instance.all_logs(run_id, of_type=dg.DagsterEventType.RUN_FAILURE)
+    why = "".join(f" {entry.get_dagster_event().message}" for entry in endings)
+    return [f"Run {run_id[:8]} did not finish.{why} The details are in `pv-pipeline ui`."]
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from pv_pipeline.orchestration.runs import (
     STEP_TAG,
     ask_sites,
     attempts,
-    unfinished,
+    busy_sites,
 )
 from pv_pipeline.sites.loading import is_valid_id
 from pv_pipeline.sites.site import Site
@@ -80,7 +80,7 @@ def site_files(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg
     ]
     for site_id in set(changed) & set(broken):
         context.log.warning("%s", broken[site_id])
-    busy = {*changed, *(r.tags[SITE_TAG] for r in unfinished(instance) if SITE_TAG in r.tags)}
+    busy = {*changed, *busy_sites(instance)}
 
     def next_steps(run: Context, site: Site) -> list[Step]:
         if site.id in busy or site.id in broken or len(busy) >= _SITES_AT_ONCE:

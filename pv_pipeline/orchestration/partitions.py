@@ -9,6 +9,9 @@ from pv_pipeline.sites.site import Site
 SITES = dg.DynamicPartitionsDefinition(name="site")
 GRIDS = dg.DynamicPartitionsDefinition(name="grid")
 DAYS = dg.DailyPartitionsDefinition(start_date="2010-01-01")
+# An edge in the lineage alone. Mapped to every partition instead, one site's forecast would make
+# every grid stale, and "Materialize all" would replay every day since 2010.
+LINEAGE_ONLY = dg.SpecificPartitionsPartitionMapping([])
 
 
 def _site_by_model(network: bool) -> dg.MultiPartitionsDefinition:

@@ -8,7 +8,7 @@ import dagster as dg
 
 from pv_pipeline.orchestration.report_server import URL_VARIABLE
 from pv_pipeline.orchestration.resources import ProjectFolder, plain_failures
-from pv_pipeline.orchestration.runs import SITE_TAG, unfinished
+from pv_pipeline.orchestration.runs import busy_sites, unfinished
 
 _SECONDS_BETWEEN_REPORTS = 3600
 
@@ -85,13 +85,12 @@ def fresh_report(context: dg.SensorEvaluationContext) -> dg.RunRequest | dg.Skip
     scored = _last_made(instance, "scores")
     if max(scored, _last_made(instance, "forecasts")) <= tried:
         return dg.SkipReason("Nothing is newer than the report.")
-    running = unfinished(instance)
-    if any(run.job_name == REPORT_JOB.name for run in running):
+    if unfinished(instance, REPORT_JOB.name):
         return dg.SkipReason("The report is being written.")
     overdue = time.time() - tried >= _SECONDS_BETWEEN_REPORTS
     after_night = _forecast_since(instance, tried, "dagster/schedule_name", "nightly")
     # When many sites are added at once, the report waits for the last of them.
-    after_sites = not any(SITE_TAG in run.tags for run in running) and (
+    after_sites = not busy_sites(instance) and (
         scored > tried or _forecast_since(instance, tried, "dagster/sensor_name", "site_files")
     )
     if overdue or after_night or after_sites:

@@ -27,6 +27,13 @@ def unfinished(instance: dg.DagsterInstance, job: str | None = None) -> list[dg.
     return list(instance.get_runs(dg.RunsFilter(job_name=job, statuses=_UNFINISHED)))
 
 
+def busy_sites(instance: dg.DagsterInstance) -> set[str]:
+    """Those with a run of their own under way, whoever launched it."""
+    names = (SITE_TAG, "dagster/partition/site", "dagster/partition")
+    keys = {run.tags[name] for run in unfinished(instance) for name in names if name in run.tags}
+    return keys & set(instance.get_dynamic_partitions("site")) if keys else keys
+
+
 def attempts(instance: dg.DagsterInstance, key: str) -> list[dg.RunRecord]:
     """The latest first."""
     return list(instance.get_run_records(dg.RunsFilter(tags={STEP_TAG: key}), limit=ATTEMPTS))

@@ -2,8 +2,11 @@
 
 import os
 import socket
+import warnings
 from contextlib import AbstractContextManager
+from typing import Any
 
+from celery.signals import task_prerun
 from dagster_celery.launcher import CeleryRunLauncher
 from dagster_celery.make_app import make_app
 from dagster_celery.tags import DAGSTER_CELERY_TASK_ID_TAG
@@ -14,6 +17,9 @@ from pv_pipeline.errors import PipelineError
 from pv_pipeline.storage.paths import safe_name
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import lock
+
+# Dagster's launcher declares its task anew for each run.
+warnings.filterwarnings("ignore", message="Task name 'execute_job' is already registered")
 
 # A process keeps its imports from run to run, and is replaced before its memory can pile up.
 _RUNS_A_PROCESS = 50
@@ -37,6 +43,10 @@ def claim_gpu(project: Project, index: int) -> AbstractContextManager[object]:
         raise PipelineError(f"GPU {index} here already has a worker. Choose another.") from None
 
 
+def _announce(kwargs: dict[str, Any], **_: Any) -> None:
+    print(f"Taking run {kwargs['execute_job_args_packed']['pipeline_run_id']}", flush=True)
+
+
 def work(redis_url: str, queue: str, slots: int) -> int:
     """Take runs from a queue until stopped. Returns the exit status."""
     config = {
@@ -49,6 +59,7 @@ def work(redis_url: str, queue: str, slots: int) -> int:
     }
     app = make_app({"broker": redis_url, "backend": redis_url, "config_source": config})
     create_execute_job_task(app)
+    task_prerun.connect(_announce)
     worker = app.Worker(
         hostname=f"{queue}-{os.getpid()}@{socket.gethostname()}",
         queues=[queue],

@@ -1,0 +1,81 @@
+import subprocess
+import sys
+
+import dagster as dg
+
+from pv_pipeline.orchestration.partitions import model_partition
+from pv_pipeline.storage.database import query
+from tests.orchestration.islands import write_readings
+
+
+def test_the_definitions_load_without_slow_libraries_or_a_look_at_the_sites(tmp_path):
+    (tmp_path / "sites").mkdir()
+    (tmp_path / "sites" / "bad.yaml").write_text("{")
+    code = (
+        "import sys, dagster; from pv_pipeline.orchestration.building import build_definitions;"
+        "from pathlib import Path;"
+        "dagster.Definitions.validate_loadable(build_definitions(Path(sys.argv[1])));"
+        "print({'torch', 'lightgbm', 'pvlib', 'plotly', 'celery'} & set(sys.modules))"
+    )
+    loaded = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True)
+    assert (loaded.stdout.strip(), loaded.stderr) == ("set()", "")
+
+
+def test_staleness_follows_the_data(trained, set_clock):
+    assert trained.stale("north") == set()
+    write_readings(trained.root, "north", days=31)
+    set_clock("2024-04-01T06:10Z")
+    assert trained.jobs.launch("nightly_forecast")
+    assert trained.stale("north") == {"training_data", "backtests"}
+    trained.jobs.forecast(trained.jobs.run(["north"]), new_data=False)
+    assert trained.stale("north") == set()
+
+    write_readings(trained.root, "north", days=32)
+    assert trained.jobs.launch("prepare_site", "north")
+    assert trained.stale("north") == {"backtests", "forecasts", "live_scores"}
+
+
+def test_the_night_reports_code_version_preview_and_checks(trained):
+    made = trained.latest("forecasts")
+    asset = trained.repository.asset_graph.get(dg.AssetKey("forecasts"))
+    assert made.tags["dagster/code_version"] == asset.code_version
+    champion = trained.latest("champion").tags["dagster/data_version"]
+    assert made.tags["dagster/input_data_version/champion"] == champion
+    assert made.metadata["dagster/partition_row_count"].value == 24
+    assert made.metadata["preview"].records[0].data["site"] == "north"
+
+    key = dg.AssetCheckKey(dg.AssetKey("forecasts"), "freshness")
+    check = trained.instance.get_latest_asset_check_evaluation_record(key).evaluation
+    (record,) = trained.instance.fetch_materializations(key.asset_key, limit=1).records
+    assert (check.passed, check.partition) == (True, "north")
+    assert check.target_materialization_data.storage_id == record.storage_id
+
+
+def test_a_model_that_was_not_asked_for_is_not_trained(trained):
+    partition = model_partition("north", "lstm")
+    result = trained.repository.get_job("train_networks").execute_in_process(
+        instance=trained.instance, partition_key=partition
+    )
+    assert result.success
+    assert "does not ask" in trained.latest("networks").metadata["notes"].value
+    models = query(trained.project, "SELECT DISTINCT model FROM model_versions")["model"]
+    assert "seasonal_naive" in set(models) and "lstm" not in set(models)
+    assert trained.settle() == []
+
+
+def test_a_backfill_of_a_site_reaches_no_replay(trained):
+    graph = trained.repository.asset_graph
+    mapping = graph.get_partition_mapping(dg.AssetKey("replayed_nights"), dg.AssetKey("champion"))
+    sites = graph.get(dg.AssetKey("champion")).partitions_def
+    days = graph.get(dg.AssetKey("replayed_nights")).partitions_def
+    north = sites.subset_with_partition_keys(["north"])
+    assert len(mapping.get_downstream_partitions_for_partitions(north, sites, days)) == 0
+
+
+def test_materializing_forecasts_adds_up_the_grid(trained, set_clock):
+    set_clock("2024-04-01T06:10Z")
+    job = trained.jobs.definitions.resolve_implicit_global_asset_job_def()
+    job.execute_in_process(
+        instance=trained.instance, asset_selection=[dg.AssetKey("forecasts")], partition_key="north"
+    )
+    assert trained.latest("net_load").metadata["day_ahead issue time"].value[:10] == "2024-04-01"

@@ -1,0 +1,66 @@
+import dagster as dg
+import pytest
+from dagster._core.remote_origin import (
+    RegisteredCodeLocationOrigin,
+    RemoteJobOrigin,
+    RemoteRepositoryOrigin,
+)
+from dagster._core.run_coordinator import SubmitRunContext
+from dagster._daemon.run_coordinator.queued_run_coordinator_daemon import QueuedRunCoordinatorDaemon
+
+from pv_pipeline.orchestration import capacity
+from pv_pipeline.orchestration.capacity import QUEUE_TAG, WORK_TAG
+from pv_pipeline.sites.settings import ProjectSettings
+
+_REPOSITORY = RemoteRepositoryOrigin(RegisteredCodeLocationOrigin("pv_pipeline"), "defs")
+
+
+def submit(instance, job, asset=None):
+    """As the UI does: a run from the asset graph has no tags, and a job that all assets share."""
+    run = dg.DagsterRun(
+        job,
+        asset_selection={dg.AssetKey(asset)} if asset else None,
+        remote_job_origin=RemoteJobOrigin(_REPOSITORY, job),
+    )
+    return instance.run_coordinator.submit_run(SubmitRunContext(instance.add_run(run), None))
+
+
+def dequeue(instance):
+    daemon = QueuedRunCoordinatorDaemon(interval_seconds=1)
+    runs = daemon._get_runs_to_dequeue(instance, instance.get_concurrency_config(), None)
+    for run in runs:
+        instance.report_dagster_event(
+            dg.DagsterEvent(dg.DagsterEventType.RUN_START.value, run.job_name), run.run_id
+        )
+    return runs
+
+
+def test_a_backfill_leaves_a_slot_that_the_forecast_takes(empty):
+    for _ in range(6):
+        submit(empty.instance, "__ASSET_JOB", "models")
+    assert len(dequeue(empty.instance)) == capacity.default_slots() - 1
+    assert dequeue(empty.instance) == []
+    submit(empty.instance, "nightly_forecast")
+    assert [run.job_name for run in dequeue(empty.instance)] == ["nightly_forecast"]
+
+
+@pytest.mark.parametrize(
+    ("gpus", "expected"), [(None, ("bulk", "gpu")), (0, ("bulk", "cpu")), (2, ("gpu", "gpu"))]
+)
+def test_networks_go_to_the_gpu_queue_unless_a_cluster_has_no_gpu(empty, gpus, expected):
+    empty.instance.run_coordinator.gpus = gpus
+    for job, asset in (("train_networks", None), ("__ASSET_JOB", "networks")):
+        tags = submit(empty.instance, job, asset).tags
+        assert (tags[WORK_TAG], tags[QUEUE_TAG]) == expected
+    assert submit(empty.instance, "__ASSET_JOB", "models").tags[QUEUE_TAG] == "cpu"
+
+
+@pytest.mark.parametrize("cores", [2, 3, 4, 6, 16, 64])
+def test_runs_and_their_threads_fit_the_cores(monkeypatch, cores):
+    monkeypatch.setattr(capacity, "cores", lambda: cores)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "7")
+    runs = capacity.run_limits(ProjectSettings())["max_concurrent_runs"]
+    limits = capacity.thread_limits(runs)
+    assert cores / 2 < runs * int(limits["OMP_NUM_THREADS"]) <= cores
+    assert limits["MKL_NUM_THREADS"] == "7"

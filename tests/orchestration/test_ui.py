@@ -1,0 +1,193 @@
+"""`pv-pipeline ui` as its users meet it: the real daemon, and Chromium."""
+
+import os
+import signal
+from pathlib import Path
+from types import SimpleNamespace
+
+import dagster as dg
+import pandas as pd
+import pytest
+
+from pv_pipeline.orchestration.home import open_instance
+from pv_pipeline.orchestration.liveness import LOST
+from pv_pipeline.storage.database import query
+from pv_pipeline.storage.project import Project
+from tests.orchestration.islands import (
+    add_site,
+    free_port,
+    started,
+    wait_for,
+    write_readings,
+)
+from tests.support.browser import chromium
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not Path("/proc/self").exists(), reason="finds processes through /proc"),
+]
+Status = dg.DagsterRunStatus
+
+
+def processes_serving(project):
+    mark, found = f"PV_PIPELINE_PROJECT={project.root}\0".encode(), []
+    for folder in Path("/proc").glob("[0-9]*"):
+        try:
+            found += [int(folder.name)] if mark in (folder / "environ").read_bytes() else []
+        except OSError:
+            continue
+    return found
+
+
+def listening_addresses(processes):
+    """As /proc writes them: 127.0.0.1 is 0100007F."""
+    sockets = {
+        os.path.realpath(fd).rpartition("/")[2]
+        for pid in processes
+        for fd in Path(f"/proc/{pid}/fd").iterdir()
+    }
+    tables = [path.read_text() for path in Path("/proc/net").glob("tcp*")]
+    rows = [line.split() for table in tables for line in table.splitlines()[1:]]
+    return {
+        row[1].partition(":")[0]
+        for row in rows
+        if row[3] == "0A" and f"socket:[{row[9]}]" in sockets
+    }
+
+
+@pytest.fixture
+def ui(tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp("ui"), free_port()
+    project, outside, log = Project(folder / "p").open(), folder / "outside", folder / "ui.log"
+    outside.mkdir()
+    elsewhere = {"HOME": str(outside), "TMPDIR": str(outside)}
+    with started(project.root, "ui", "--port", port, log=log, **elsewhere) as process:
+        wait_for(lambda: "Stop with" in log.read_text() or process.poll(), "the UI")
+        assert process.poll() is None, log.read_text()
+        with open_instance(project) as instance:
+            yield SimpleNamespace(
+                project=project,
+                instance=instance,
+                process=process,
+                url=f"http://127.0.0.1:{port}",
+                log=log,
+                outside=outside,
+            )
+
+
+def runs(ui, **filters):
+    return ui.instance.get_runs(dg.RunsFilter(**filters))
+
+
+def launch(ui, page, asset, *partitions):
+    """Materialize from the asset's page, choosing keys in each dimension. Returns the runs."""
+    before, count = {run.run_id for run in runs(ui)}, 1
+    page.goto(f"{ui.url}/assets/{asset}")
+    page.get_by_role("button", name="Materialize").click()
+    dialog = page.get_by_role("dialog").first
+    for keys in partitions:
+        count *= len(keys)
+        if asset == "replayed_nights":
+            dialog.get_by_role("textbox").fill(", ".join(keys))
+        else:
+            dialog.get_by_text("Select a partition or create one").first.click()
+            for key in keys:
+                page.get_by_role("menuitem").filter(has=page.get_by_text(key, exact=True)).click()
+        dialog.get_by_text("Launch runs to materialize").click()
+    dialog.get_by_role("button", name="Launch").click()
+
+    def finished():
+        new = [r for r in runs(ui) if r.run_id not in before and r.is_finished]
+        new = [r for r in new if r.asset_selection == {dg.AssetKey(asset)}]
+        return new if len(new) >= count else None
+
+    return wait_for(finished, f"the runs of {asset}")
+
+
+def see(ui, page, path, *texts):
+    page.goto(ui.url + path)
+    for text in texts:
+        page.get_by_text(text).locator("visible=true").first.wait_for()
+
+
+def test_a_dropped_in_site_can_be_followed_and_worked_on_in_the_browser(ui):
+    project = ui.project
+    (project.root / "sites" / "typo.yaml").write_text("latitud: 3")
+    add_site(project.root, "north", grid="isla", models=["seasonal_naive", "ridge"])
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 1500, "height": 1000})
+        page.set_default_timeout(120_000)
+        asked = []
+        page.on("request", lambda request: asked.append(request.url))
+
+        see(ui, page, "/runs", "prepare_site", "train_models", "evaluate_site", "nightly_forecast")
+        forecast = {"job_name": "nightly_forecast", "tags": {"dagster/sensor_name": "site_files"}}
+        wait_for(lambda: runs(ui, statuses=[Status.SUCCESS], **forecast), "the first forecast")
+        (failed,) = runs(ui, job_name="prepare_site", statuses=[Status.FAILURE])
+        see(ui, page, f"/runs/{failed.run_id}", "Did you mean 'latitude'")
+
+        see(ui, page, "/automation", "nightly", "Every 5 minutes", "site_files")
+        see(ui, page, "/assets/champion?view=lineage&lineageDepth=1", "networks", "backtests")
+        see(ui, page, "/assets/observations", "raw_value", "As read")
+        see(ui, page, "/assets/forecasts?view=checks", "freshness", "comes from a fallback")
+        see(ui, page, "/assets/scores")
+        page.get_by_role("button", name="Plots").click()
+        page.get_by_text("day_ahead/pv_power champion rmse").wait_for()
+        page.locator("canvas").first.wait_for()
+
+        observations = "/assets/observations?view=partitions&partition=north"
+        see(ui, page, observations, "partition_row_count", "preview")
+        assert page.get_by_text("Unsynced").count() == 0
+        write_readings(project.root, "north", days=31)
+        assert all(run.is_success for run in launch(ui, page, "readings", ["north"]))
+        see(ui, page, observations, "Unsynced")
+
+        trainings = launch(ui, page, "models", ["ridge", "knn"], ["north"])
+        assert all(run.is_success and "dagster/backfill" in run.tags for run in trainings)
+        assert "knn" not in set(query(project, "SELECT model FROM model_versions")["model"])
+
+        (project.root / "sites" / "typo.yaml").unlink()
+        days = [f"{pd.Timestamp.now('UTC') - pd.Timedelta(days=n):%Y-%m-%d}" for n in (4, 3)]
+        assert all(run.is_success for run in launch(ui, page, "replayed_nights", days))
+        replayed = query(project, "SELECT DISTINCT issue_time FROM forecasts WHERE replay")
+        assert sorted(f"{time:%Y-%m-%d}" for time in replayed["issue_time"]) == days
+
+        wait_for(lambda: runs(ui, job_name="write_report", statuses=[Status.SUCCESS]), "the report")
+        assert not [url for url in asked if url.startswith("http") and not url.startswith(ui.url)]
+        see(ui, page, "/assets/report")
+        with page.context.expect_page() as opened:
+            page.get_by_role("link", name="http://127.0.0.1").click()
+        opened.value.get_by_text("north").first.wait_for()
+
+    assert listening_addresses([ui.process.pid, *processes_serving(project)]) == {"0100007F"}
+    os.killpg(ui.process.pid, signal.SIGINT)
+    assert ui.process.wait(60) == 0
+    assert processes_serving(project) == []
+    assert list(ui.outside.iterdir()) == []
+
+
+def test_sigterm_in_mid_run_leaves_no_process_and_loses_no_run(ui):
+    add_site(ui.project.root, "north")
+    working = {"job_name": "prepare_site", "statuses": [Status.STARTED]}
+    (run,) = wait_for(lambda: runs(ui, **working), "a run")
+    ui.process.terminate()
+    assert ui.process.wait(60) == 0
+    assert processes_serving(ui.project) == []
+    run = ui.instance.get_run_by_id(run.run_id)
+    assert not run.is_failure or run.tags["dagster/will_retry"] == "true"
+
+
+def test_after_a_power_cut_the_lost_run_is_retried_and_the_site_goes_on(ui):
+    add_site(ui.project.root, "north")
+    working = {"job_name": "prepare_site", "statuses": [Status.STARTED]}
+    (lost,) = wait_for(lambda: runs(ui, **working), "a run")
+    ui.process.kill()
+    wait_for(lambda: not processes_serving(ui.project), "the processes to end", 30)
+    assert runs(ui, **working)
+
+    with started(ui.project.root, "ui", "--port", free_port(), log=ui.log):
+        wait_for(lambda: runs(ui, job_name="evaluate_site", statuses=[Status.SUCCESS]), "scores")
+    (failure,) = ui.instance.all_logs(lost.run_id, dg.DagsterEventType.RUN_FAILURE)
+    assert failure.dagster_event.message == LOST
+    (retry,) = runs(ui, tags={"dagster/parent_run_id": lost.run_id})
+    assert retry.is_success
