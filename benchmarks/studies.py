@@ -1,0 +1,176 @@
+"""The five studies' comparisons, each as site files that `pv-pipeline run` trains and tests.
+
+python -m benchmarks.studies ../shared/benchmark
+"""
+
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import yaml
+
+from benchmarks.cases import Case, cases_of, markdown, timed_run, working_copy
+from benchmarks.study_tables import Line, across_sites, figure_lines, search_lines, verdict_lines
+from pv_pipeline.errors import PipelineError
+from pv_pipeline.sites.loading import read_mapping
+from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.tables import read_table
+
+Models = dict[str, dict[str, Any]]
+Tables = Iterator[list[Line]]
+
+NETWORKS = ("lstm", "lstmp", "bilstm", "gru", "cnn", "cnn_lstm")
+# Fixed epochs keep a short search on the sizes and the rate, where one long trial would use it up.
+_SEARCH: Models = {
+    "default": {"epochs": 8, "tune": {"trials": 6, "time": "15s"}},
+    "published": {"tune": {"trials": 15}},
+}
+_SOLAR_REFERENCE = "clearsky_persistence"
+
+
+def write_variant(project: Project, site_id: str, label: str, **changes: Any) -> str:
+    """Copy a site file under a new id. The copy leaves the grid, so that it is nobody's neighbour
+    and has only those that it names."""
+    settings = read_mapping(project.root / "sites" / f"{site_id}.yaml")
+    settings.pop("grid", None)
+    text = yaml.safe_dump(settings | changes, sort_keys=False, allow_unicode=True)
+    (project.root / "sites" / f"{site_id}_{label}.yaml").write_text(text, encoding="utf-8")
+    return f"{site_id}_{label}"
+
+
+def at_preset(preset: str, *names: str) -> Models:
+    return {name: {"preset": preset} for name in names}
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A study's working copy, its plain reference, and the measures and leads that it reports."""
+
+    project: Project
+    reference: str
+    measures: tuple[str, ...]
+    leads: tuple[int, ...] = ()
+
+    def run(self, site_id: str, label: str, models: Models, **changes: Any) -> list[Case]:
+        models = {self.reference: {}} | models
+        variant = write_variant(self.project, site_id, label, models=models, **changes)
+        click.echo(f"Running {variant}: {', '.join(models)}", err=True)
+        timed_run(self.project, "--site", variant)
+        return list(cases_of(self.project, variant))
+
+    def tables(self, cases: list[Case]) -> Tables:
+        yield [
+            line
+            for case in cases
+            for line in figure_lines(self.project, case, self.reference, self.measures, self.leads)
+        ]
+        yield [line for case in cases for line in verdict_lines(self.project, case)]
+
+
+def galapagos(project: Project, preset: str) -> Tables:
+    """Six networks an hour ahead; tuned on one island and reused on another"""
+    bench = Bench(project, _SOLAR_REFERENCE, ("rmse", "mae", "r"))
+    untuned = at_preset(preset, *NETWORKS)
+    yield from bench.tables(bench.run("delhi", preset, untuned))
+
+    searched = {name: given | _SEARCH[preset] for name, given in untuned.items()}
+    (donor,) = bench.run("tenerife", f"{preset}_tuned", searched)
+    searches = list(search_lines(read_table(project, "tuning_trials", donor.site.id)))
+    yield searches
+    # Where the untuned model won, there are no settings to reuse.
+    changed = [line["Model"] for line in searches if line["Settings"] != "{}"]
+    own = {name: given | {"tune": None} for name, given in searched.items()}
+    reuse = {name: own[name] | {"tune": {"reuse": donor.site.id}} for name in changed}
+    (reused,) = bench.run("gran_canaria", f"{preset}_reused", own | reuse)
+    (plain,) = bench.run("gran_canaria", f"{preset}_untuned", {name: own[name] for name in changed})
+    yield from bench.tables([donor, reused, plain])
+    yield [line for name in changed for line in across_sites(reused, plain, name)]
+
+
+def cuba(project: Project, preset: str) -> Tables:
+    """A plant alone and with its neighbours, 5 / 30 / 60 minutes ahead"""
+    bench = Bench(project, _SOLAR_REFERENCE, ("rmse", "mae"), (5, 30, 60))
+    models = at_preset("cuba", "lstm", "bilstm") if preset == "published" else {"lstm": {}}
+    grid = project.site("yaguaramas").grid
+    others = [s.id for s in project.sites()[0].values() if s.grid == grid and s.id != "yaguaramas"]
+    cases = [
+        case
+        for label, neighbours in (("alone", "none"), ("guasimal", ["guasimal"]), ("all", others))
+        for case in bench.run("yaguaramas", f"{preset}_{label}", models, neighbours=neighbours)
+    ]
+    yield from bench.tables(cases)
+    yield [
+        line for case in cases[1:] for name in models for line in across_sites(cases[0], case, name)
+    ]
+
+
+def load(project: Project, preset: str) -> Tables:
+    """Levenberg-Marquardt against multiple regression, a day ahead"""
+    bench = Bench(project, "seasonal_naive", ("mape", "rmse"))
+    variants = {name: at_preset(name, "linear", "ffnn_lm") for name in (preset, "published")}
+    variants["bayesian"] = variants["published"] | at_preset("published_bayesian", "ffnn_lm")
+    yield from bench.tables(
+        [case for name, models in variants.items() for case in bench.run("el_hierro", name, models)]
+    )
+
+
+def bootstrap(project: Project, preset: str) -> Tables:
+    """Neural autoregression with and without the bootstrap, a day ahead"""
+    bench = Bench(project, "seasonal_naive", ("rmse", "wape"))
+    yield from bench.tables(bench.run("sydney_roof", preset, at_preset(preset, "nnar", "mbb_nnar")))
+
+
+def atacama(project: Project, preset: str) -> Tables:
+    """kNN, boosting, FFNN and LSTM on irradiance, 10 / 30 / 60 minutes ahead"""
+    bench = Bench(project, _SOLAR_REFERENCE, ("rmse", "mae", "mbe", "skew", "skill"), (10, 30, 60))
+    models = at_preset(preset, "knn", "lightgbm", "ffnn", "lstm")
+    if preset == "published":
+        cases = bench.run("crucero", preset, models | at_preset("atacama", "lstm"))
+    else:
+        cases = bench.run("crucero", preset, models)
+        cases += bench.run("crucero", "published", at_preset("published", "knn", "lightgbm"))
+    yield from bench.tables(cases)
+
+
+STUDIES: dict[int, Callable[[Project, str], Tables]] = dict(
+    enumerate((galapagos, cuba, load, bootstrap, atacama), start=1)
+)
+
+
+@click.command()
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option(
+    "--study",
+    "numbers",
+    type=click.IntRange(1, len(STUDIES)),
+    multiple=True,
+    help="Only this study. May be repeated.",
+)
+@click.option(
+    "--work", type=click.Path(path_type=Path), help="Keep the working copy here, to resume."
+)
+@click.option(
+    "--preset",
+    type=click.Choice(["default", "published"]),
+    default="default",
+    help="With `published`, the networks take hours. The cheap models run at it either way.",
+)
+def main(folder: Path, numbers: tuple[int, ...], work: Path | None, preset: str) -> None:
+    """Rerun the studies on the sites of FOLDER, and print the test period's figures."""
+    with tempfile.TemporaryDirectory() as scratch:
+        project = working_copy(folder, work or Path(scratch))
+        for number in numbers or STUDIES:
+            click.echo(f"## {number}. {STUDIES[number].__doc__}\n")
+            try:
+                for lines in filter(None, STUDIES[number](project, preset)):
+                    click.echo(f"{markdown(lines)}\n")
+            except (PipelineError, subprocess.CalledProcessError) as error:
+                raise click.ClickException(f"Study {number} stopped: {error}") from None
+
+
+if __name__ == "__main__":
+    main()

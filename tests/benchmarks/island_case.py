@@ -1,0 +1,51 @@
+"""The made-up island as a benchmark's `Case`, without running the pipeline."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.cases import Case
+from pv_pipeline.evaluation.periods import Periods
+from pv_pipeline.models.registry import build_model
+from pv_pipeline.models.running import run_model
+from pv_pipeline.stages.backtesting import cases_to_test
+from pv_pipeline.stages.forecast_rows import forecast_rows
+from pv_pipeline.stages.tasks import Task
+from tests.support.histories import DAY_AHEAD, island_frame, island_history, island_timeline
+
+TEST_FROM = pd.Timestamp("2024-03-17T06:00Z")
+
+
+def island_case(product=DAY_AHEAD, frame=None):
+    """Its champion is the same time yesterday."""
+    frame = island_frame(days=20) if frame is None else frame
+    history = island_history(frame)
+    framing = island_timeline("pv_power", product, history, TEST_FROM).framing
+    periods = Periods(
+        first_reading=frame.index[0],
+        validation_from=TEST_FROM - pd.Timedelta(days=4),
+        test_from=TEST_FROM,
+        test_until=None,
+        trained_until=frame.index[-1],
+    )
+    task = Task(
+        product="p",
+        target="pv_power",
+        recipe="",
+        content="",
+        periods=periods,
+        trial_from=None,
+        evaluation=framing,
+        operation=framing,
+        modelled=False,
+        hindsight=False,
+        selection=[],
+    )
+    cases, observed = cases_to_test(history, task)
+    rows = forecast_rows(
+        cases,
+        run_model(build_model("seasonal_naive"), cases),
+        model="champion",
+        observed=observed,
+        daylight=np.asarray(cases.clock("elevation") > 0),
+    )
+    return Case(history.site, task, history, frame["pv_power"], rows)
