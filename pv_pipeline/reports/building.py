@@ -22,11 +22,12 @@ from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import lock, read_state, write_state
 
 _PACKAGE = Path(__file__).parent
+_INDEX = "index.html"
 
 
 @cache
 def _code_digest() -> str:
-    digest = hashlib.sha256(version("plotly").encode())
+    digest = hashlib.sha256(version("pv-pipeline").encode())
     for path in sorted(_PACKAGE.rglob("*.*")):
         if path.suffix in (".py", ".html", ".toml"):
             digest.update(path.read_bytes())
@@ -56,13 +57,20 @@ def _write_page(folder: Path, page: Page, now: pd.Timestamp) -> None:
     def write(template: str, gather: Callable[[], dict[str, Any]]) -> bool:
         content = gather() | {"status": page.status, "now": now.tz_convert(page.clock)}
         for language in LANGUAGES:
-            html = render(template, language, page.path, "../../", **content)
+            html = render(template, language, page.path, "../../", content)
             write_atomically(folder / language / page.path, html)
         return True
 
     # An old page must not stay behind in place of one that failed.
     if not page.status.attempt(partial(write, page.template, page.gather)):
         write("failed", dict)
+
+
+def _write_overviews(folder: Path, first_language: str, content: dict[str, Any]) -> None:
+    for language in LANGUAGES:
+        html = render("overview", language, _INDEX, "../", content)
+        write_atomically(folder / language / _INDEX, html)
+    write_atomically(folder / _INDEX, render("overview", first_language, _INDEX, "", content))
 
 
 def _remove_others(folder: Path, pages: list[Page]) -> None:
@@ -108,10 +116,7 @@ def write_report(
             if not page.status.failures:
                 fingerprints[page.path] = fingerprint
 
-        overview = partial(render, "overview", **overview_content(sites, grids, moment))
-        for each in LANGUAGES:
-            write_atomically(folder / each / "index.html", overview(each, "index.html", "../"))
-        write_atomically(folder / "index.html", overview(language, "index.html", ""))
+        _write_overviews(folder, language, overview_content(sites, grids, moment))
         _remove_others(folder, pages)
         write_state(project, "_project", "report", fingerprints)
-    return folder / "index.html"
+    return folder / _INDEX

@@ -75,6 +75,8 @@ def _fill(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
             continue
         issue_time = rows["issue_time"].max()
         rows = rows[rows["issue_time"] == issue_time]
+        if "pv_power" not in set(rows["quantity"]):
+            rows = rows[rows["quantity"] != "net_load"]
         main, *parts = (
             outlook_of(some, quantity, issue_time in replayed, grid.clock, now)
             for quantity in _QUANTITIES

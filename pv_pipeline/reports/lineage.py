@@ -5,13 +5,16 @@ from typing import NamedTuple
 import pandas as pd
 
 from pv_pipeline.features.history import NEIGHBOUR
+from pv_pipeline.forecasting.basis import read_basis
 from pv_pipeline.forecasting.champion import RUNGS
+from pv_pipeline.reports.outlook import Outlook
 from pv_pipeline.reports.status import SiteStatus, of_task
 from pv_pipeline.sites.site import Site
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.tables import read_table
 
 _MIN_WEIGHT = 0.005
+_BLIND = dict.fromkeys(("climatology", "clear_sky"), "no_inputs")
 _TABLES = {
     "model_versions": ("trained_at", "trained_until"),
     "training_data": ("first_reading", "validation_from", "test_from", "test_until"),
@@ -53,19 +56,21 @@ def _row(rows: pd.DataFrame, column: str, value: object) -> pd.Series | None:
     return found.iloc[-1] if len(found) else None
 
 
-def _weights(rows: pd.DataFrame) -> pd.Series:
-    rung = next((rung for rung in RUNGS if (rows["rung"] == rung).any()), None)
-    rows = rows[rows["rung"] == rung]
+def _weights(rows: pd.DataFrame, basis: str) -> pd.Series:
+    """Of the blend that `basis` names. Empty if an unfitted model stood in."""
+    best = next((rung for rung in RUNGS if (rows["rung"] == rung).any()), None)
+    fallback = read_basis(basis)[0]
+    rows = rows[rows["rung"] == (fallback if fallback in RUNGS else _BLIND.get(fallback, best))]
     shares = rows.groupby("member")["mean_weight"].sum() / rows["lead_minutes"].nunique()
     return shares[shares >= _MIN_WEIGHT].sort_values(ascending=False)
 
 
 def _training(
-    task: tuple[str, str], issued_by: str | None, tables: dict[str, pd.DataFrame]
+    task: tuple[str, str], outlook: Outlook | None, tables: dict[str, pd.DataFrame]
 ) -> Training:
     promotions = tables["promotions"].sort_values("decided_at", ascending=False)
     promoted = promotions["model_version"][promotions["decision"] == "promoted"]
-    version = issued_by or next(iter(promoted), None)
+    version = outlook.rows["model_version"].iloc[0] if outlook else next(iter(promoted), None)
     champion = _row(tables["model_versions"], "model_version", version)
     data_version = None if champion is None else champion["data_version"]
     weights, inputs = tables["champion_weights"], tables["input_selection"]
@@ -73,7 +78,7 @@ def _training(
         *task,
         champion,
         _row(tables["training_data"], "data_version", data_version),
-        _weights(weights[weights["model_version"] == version]),
+        _weights(weights[weights["model_version"] == version], outlook.basis if outlook else ""),
         promotions,
         dict(iter(tables["training_curves"].groupby("model"))),
         dict(iter(tables["tuning_trials"].groupby("model"))),
@@ -84,9 +89,9 @@ def _training(
 def read_training(project: Project, site: Site, status: SiteStatus) -> list[Training]:
     """For each task that has a model: the champion that issued its newest forecast, if one did."""
     tables = {name: _local(project, site, name, times) for name, times in _TABLES.items()}
-    issued_by = {(o.product, o.target): o.rows["model_version"].iloc[0] for o in status.outlooks}
+    outlooks = {(outlook.product, outlook.target): outlook for outlook in status.outlooks}
     return [
-        _training(task, issued_by.get(task), own)
+        _training(task, outlooks.get(task), own)
         for task in status.tasks
         for own in [{name: of_task(rows, *task) for name, rows in tables.items()}]
         if len(own["model_versions"])

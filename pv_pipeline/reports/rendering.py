@@ -2,6 +2,7 @@
 
 from functools import cache
 from importlib.metadata import version
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -49,7 +50,7 @@ def _environment(language: str) -> Environment:
     return environment
 
 
-def render(template: str, language: str, path: str, root: str, **content: object) -> str:
+def render(template: str, language: str, path: str, root: str, content: dict[str, Any]) -> str:
     """`path` is the page's place in its language's folder, and `root` leads to the report's."""
     page = _environment(language).get_template(f"{template}.html")
-    return page.render(path=path, root=root, home=f"{root}{language}/", **content)
+    return page.render(content, path=path, root=root, home=f"{root}{language}/")

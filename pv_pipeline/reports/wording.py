@@ -66,7 +66,7 @@ class Words:
         if value is None or pd.isna(value):
             return UNKNOWN
         decimals = decimals_for(value) if decimals is None else decimals
-        point, thousands = self("format.separators")
+        point, thousands = tuple(self("format.separators"))
         marks = {".": point, ",": thousands, "-": "−"}
         return "".join(marks.get(letter, letter) for letter in f"{value:z,.{decimals}f}")
 

@@ -125,3 +125,13 @@ def test_ten_years_and_a_million_backtest_rows_make_a_small_page(tmp_path):
         charts_of(page)
     )
     assert page.stat().st_size < 500_000
+
+
+def test_a_grid_without_pv_shows_load_rather_than_net_load(project):
+    keep_only(project, "town")
+    change(project, "net_load", GRID, lambda rows: rows[rows["quantity"] != "pv_power"])
+    write_report(project, now=NOW)
+    assert set(charts_of(page_file(project, GRID, kind="grids"))) == {
+        "Load",
+        "Reserve for each interval",
+    }

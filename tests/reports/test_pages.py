@@ -135,3 +135,15 @@ def test_a_grids_page_gives_net_load_reserve_and_their_record(archipelago):
         "Hindsight weather",
     ):
         assert said in text
+
+
+def test_the_blend_shown_is_the_one_that_made_the_fallback(archipelago):
+    shares = query(
+        archipelago,
+        "select member, 100 * avg(mean_weight) as share from champion_weights where site = ? and "
+        "rung = 'readings_only' and model_version in (select model_version from forecasts) "
+        "group by member order by share desc",
+        [MARKUP_ID],
+    )
+    member, share = shares.iloc[0]
+    assert f"Its blend {member} {share:.0f} %" in words_of(page_file(archipelago, MARKUP_ID))

@@ -37,9 +37,9 @@ def listed(values: ArrayLike, decimals: int | None = None) -> list[Any]:
     decimals = decimals_for(largest(numbers)) + 1 if decimals is None else decimals
     known = np.isfinite(numbers)
     rounded = np.where(known, numbers, 0).round(decimals)
-    return np.where(
-        known, (rounded if decimals else rounded.astype(int)).astype(object), None
-    ).tolist()
+    written = (rounded if decimals else rounded.astype(int)).astype(object)
+    written[~known] = None
+    return written.tolist()
 
 
 def ticks(labels: list[str], most: int, from_end: bool = False) -> dict[str, list[str]]:

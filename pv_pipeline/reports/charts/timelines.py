@@ -28,7 +28,7 @@ _SPARK_POINTS = 96
 
 
 def hours(end: pd.Timestamp, step: pd.Timedelta) -> str:
-    return f"{end - step:%H:%M}–{end:%H:%M}"
+    return f"{end - step:%H:%M}–{end:%H:%M}".replace("–00:00", "–24:00")
 
 
 def interval_labels(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Words) -> list[str]:
