@@ -70,6 +70,7 @@ def test_users_names_stay_text_from_the_overview_to_the_twin_page(archipelago, p
     names = page.locator(".who a").all_inner_texts()
     assert {GRID, MARKUP_NAME, FORMULA} <= set(names)
     page.locator(".who a").nth(names.index(FORMULA)).click()
+    page.wait_for_url(lambda url: "/en/sites/" in url)
     page.get_by_text("Español").click()
     page.wait_for_url(lambda url: "/es/sites/" in url)
     page.wait_for_function(DRAWN)
