@@ -101,20 +101,29 @@ def _solar_columns(cases: Cases) -> Columns:
 
 def _load_columns(cases: Cases) -> Columns:
     day, leads = cases.steps_per_day, np.arange(1, cases.leads + 1)
-    days = np.stack([cases.same_time(n) for n in range(1, 8)])
+    days = np.stack([cases.same_time(n) for n in range(1, 29)])
+    day_off = cases.clock("day_off")
+    back = (np.arange(1, 29)[:, None] + (leads - 1) // day) * day
+    alike = np.stack([cases.clock("day_off", leads - steps) == day_off for steps in back])
+    rank = np.cumsum(alike & ~np.isnan(days), axis=0)
     weeks = np.stack([cases.same_time(7 * n, every=7) for n in range(1, 5)])
     return {
         "hour": cases.clock("hour"),
         "weekday": cases.clock("weekday"),
         "holiday": cases.clock("holiday"),
-        "day_off": cases.clock("day_off"),
+        "day_off": day_off,
+        "twilight": np.clip(cases.clock("elevation"), -8, 8),
         "day_off_before": cases.clock("day_off", leads - day),
         "day_off_after": cases.clock("day_off", leads + day - 1),
         "holiday_last_week": cases.clock("holiday", leads - 7 * day),
         "yesterday": days[0],
         "two_days_ago": days[1],
         "last_week": weeks[0],
-        "mean_of_days": known_mean(days, 0),
+        "mean_of_days": known_mean(days[:7], 0),
+        "mean_of_fortnight": known_mean(days[:14], 0),
+        "mean_of_month": known_mean(days, 0),
+        "last_day_alike": known_mean(days, 0, alike * (rank == 1)),
+        "days_alike": known_mean(days, 0, alike * 0.75**rank),
         "mean_of_weeks": known_mean(weeks, 0),
     }
 

@@ -33,7 +33,7 @@ def _columns(cases: Cases, table: Table) -> tuple[list[np.ndarray], list[np.ndar
             per_issue[name] = first_known(values, level)
     if not cases.framing.solar:
         usual = first_known(per_lead["mean_of_weeks"], per_lead["mean_of_days"])
-        for name in ("yesterday", "two_days_ago", "last_week"):
+        for name in ("yesterday", "two_days_ago", "last_week", "last_day_alike", "days_alike"):
             per_lead[name] = first_known(per_lead[name], usual)
         weekday = per_lead.pop("weekday")
         per_lead |= {f"weekday_{day}": weekday == day for day in range(7)}
