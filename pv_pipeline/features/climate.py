@@ -6,6 +6,8 @@ QUANTILES = np.array([0.05, 0.10, 0.25, 0.50, 0.75, 0.90, 0.95])
 QUANTILE_NAMES = [f"q{round(level * 100):02d}" for level in QUANTILES]
 # Months, kinds of day (working, off), hours, then the mean and the quantiles.
 CLIMATE_SHAPE = (12, 2, 24, 1 + len(QUANTILES))
+# Where nothing is known: a clear sky, with an assumed spread below and above it.
+UNKNOWN_CLIMATE = np.array([1.0, 0.3, 0.45, 0.75, 1.0, 1.06, 1.12, 1.18])
 _ENOUGH = 20
 
 

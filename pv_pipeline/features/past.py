@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.errors import Unsuitable
-from pv_pipeline.features.climate import CLIMATE_SHAPE
+from pv_pipeline.features.climate import CLIMATE_SHAPE, UNKNOWN_CLIMATE
 from pv_pipeline.features.framing import Framing
 from pv_pipeline.features.series import Series
 from pv_pipeline.features.timeline import REACH, Timeline
@@ -97,7 +97,7 @@ class Cases:
         if table is None and self.framing.climate:
             table = np.reshape(self.framing.climate, CLIMATE_SHAPE)
         if table is None:
-            return np.ones((len(self), self.leads, CLIMATE_SHAPE[-1]))
+            return np.tile(UNKNOWN_CLIMATE, (len(self), self.leads, 1))
         off = self.clock("day_off") & (not self.framing.solar)
         return table[self.clock("month") - 1, off.astype(int), self.clock("hour").astype(int)]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 from pydantic import BaseModel
@@ -23,7 +23,7 @@ RUNGS = {
 }
 _MIN_CASES = 5
 # Up to this horizon the latest readings say more about the sun than a weather forecast does.
-_NOWCAST_HOURS = 3
+_NOWCAST = timedelta(hours=3)
 
 
 class Recipe(BaseModel):
@@ -44,20 +44,16 @@ class Recipe(BaseModel):
 
     def rung_for(self, inputs: frozenset[str]) -> str:
         """The highest rung that can be used with these inputs."""
-        nowcast = self.framing.product.horizon.total_seconds() <= _NOWCAST_HOURS * 3600
-        if inputs == RUNGS["all_inputs"] and "all_inputs" in self.blends:
-            return "all_inputs"
-        if (
-            self.framing.suits_physics
-            and WEATHER in inputs
-            and not (nowcast and READINGS in inputs)
-        ):
+        framing, best = self.framing, self.best_rung
+        nowcast = READINGS in inputs and framing.product.horizon <= _NOWCAST
+        physics = framing.suits_physics and WEATHER in inputs and not nowcast
+        # Physics is trusted over models that never had a weather forecast to learn from.
+        if best and RUNGS[best] <= inputs and (framing.weather or not physics):
+            return best
+        if physics:
             return "weather_only"
-        if READINGS in inputs and (
-            "readings_only" in self.blends or nowcast or not self.framing.solar
-        ):
-            return "readings_only"
-        return "no_inputs"
+        held = "readings_only" in self.blends or nowcast or not framing.solar
+        return "readings_only" if READINGS in inputs and held else "no_inputs"
 
     def stand_in(self, rung: str) -> str:
         """The model that serves, unfitted, for a rung that has no blend."""

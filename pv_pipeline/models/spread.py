@@ -13,8 +13,6 @@ _LEAD_GROUPS = 12
 _LEVELS = 6
 _ENOUGH = 60
 _MAX_CASES = 20_000
-# Assumed error quantiles of the index where not even the climate is known.
-_UNKNOWN_SPREAD = np.array([-0.55, -0.40, -0.18, 0.0, 0.08, 0.15, 0.20])
 
 
 def lead_groups(leads: int, most: int = _LEAD_GROUPS) -> np.ndarray:
@@ -54,8 +52,6 @@ def with_spread(point: np.ndarray, arrays: dict[str, np.ndarray]) -> Prediction:
 
 def climate_spread(cases: Cases) -> np.ndarray:
     """(N, H, 7): how far the index strays from its usual mean. The spread of an unfitted model."""
-    if cases.framing.climate is None:
-        return np.broadcast_to(_UNKNOWN_SPREAD, (*cases.scale.shape, len(QUANTILES)))
     climate = cases.climate()
     return climate[..., 1:] - climate[..., :1]
 

@@ -18,7 +18,6 @@ from pv_pipeline.storage.tables import arrow_schema
 
 _OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False}
 _ATTEMPTS = 4
-_READ_ONLY = (duckdb.StatementType.SELECT, duckdb.StatementType.EXPLAIN)
 
 
 def _literal(text: object) -> str:
@@ -72,8 +71,8 @@ def query_arrow(project: Project, sql: str, parameters: Sequence[Any] = ()) -> p
         try:
             with _connect(project, sql) as connection:
                 statements = connection.extract_statements(sql)
-                analysed = "analy" in sql.lower() and statements[0].type != _READ_ONLY[0]
-                if len(statements) != 1 or statements[0].type not in _READ_ONLY or analysed:
+
+                if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
                     raise WarehouseError("The tables are read-only: give one SELECT statement.")
                 return connection.sql(sql, params=list(parameters)).to_arrow_table()
         except (duckdb.ParserException, duckdb.BinderException) as error:

@@ -69,7 +69,8 @@ def load_records(
     since: pd.Timestamp | None = None,
     variables: Iterable[str] | None = None,
 ) -> dict[str, Record]:
-    filters = [] if variables is None else [("variable", "in", list(variables))]
+    # The empty name gives the list a type when there are no variables.
+    filters = [] if variables is None else [("variable", "in", ["", *variables])]
     rows = _read(project, "observations", site, [*_RECORD, "modelled"], since, filters)
     return {
         str(variable): Record(
