@@ -24,8 +24,8 @@ def _file_source(root: Path, file: Path, timezone: str, **keys: Any) -> dict[str
     suggestion = suggest_source(file, timezone, root=root, **keys)
     if not suggestion.entry["columns"]:
         raise FileError(
-            f"{file}: no header says what it holds and in which unit. Name one with, say, "
-            f"--column pv_power NAME kW. Its columns of numbers are: {', '.join(suggestion.unused)}."
+            f"{file}: no header gives both a variable and its unit. Name one, like "
+            f"--column pv_power NAME kW. Its columns of numbers: {', '.join(suggestion.unused)}."
         )
     read_source(validate(FileSource, suggestion.entry, file), root, timezone)
     for variable, column in suggestion.entry["columns"].items():

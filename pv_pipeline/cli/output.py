@@ -12,7 +12,9 @@ from rich.text import Text
 
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.variables import GLOSSARY
-from pv_pipeline.stages.exports import latest_forecasts
+from pv_pipeline.stages.catalogue import FORECASTS
+from pv_pipeline.stages.stage import last_outcome
+from pv_pipeline.storage.forecast_log import read_issued
 from pv_pipeline.storage.paths import latest_file
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.tables import read_table
@@ -72,7 +74,11 @@ def _print_scores(project: Project, site: Site) -> None:
 
 
 def _print_forecast(project: Project, site: Site) -> None:
-    for (product, target), rows in latest_forecasts(project, site).groupby(["product", "target"]):
+    made = last_outcome(project, site.id, FORECASTS.name)
+    for key, when in made.data.get("issue_times", {}).items() if made.fingerprint else ():
+        product, _, target = key.rpartition("/")
+        rows = read_issued(project, "forecasts", site.id, pd.Timestamp(when), pd.Timestamp(when))
+        rows = rows[(rows["product"] == product) & (rows["target"] == target)]
         first = rows.iloc[0]
         click.echo(
             f"\n{site.id}, {product}, {target} ({GLOSSARY[str(target)].unit}): "
@@ -89,7 +95,7 @@ def _print_forecast(project: Project, site: Site) -> None:
             )
         )
     if (path := latest_file(project, "sites", site.id, "csv")).exists():
-        click.echo(f"Every interval: {path}")
+        click.echo(f"The latest forecast in full: {path}")
 
 
 def _print_warnings(project: Project, site: Site) -> None:

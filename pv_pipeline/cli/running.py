@@ -159,10 +159,12 @@ def demo(root: Path, name: str) -> None:
         for site_id in ready if name == "offline" else ():
             latest = last_outcome(project, site_id, "observations").data["latest"]
             jobs.forecast([site_id], datetime.fromisoformat(max(latest.values())), new_data=False)
+        index = jobs.report()
         _finish(jobs, ready, with_scores=True)
     if name == "offline":
         click.echo("\nThis was a replay: each forecast is as of its site's last reading.")
     click.echo(f"Next: {command_line(root, 'ui')}")
+    click.echo(f"Open the report: {index}")
 
 
 @click.command()

@@ -17,6 +17,7 @@ from pv_pipeline.models.spread import lead_groups
 MEDIAN = len(QUANTILES) // 2
 COVERAGE = 1 - 2 * QUANTILES[:MEDIAN]
 MEMORY_DAYS = 45
+STORED_DAYS = 90
 _HALF_LIFE_DAYS = 14
 # Errors stored with the model never weigh less, so there is always something to go by.
 _STORED_WEIGHT = 0.05
@@ -41,6 +42,10 @@ class Misses:
 
     def take(self, rows: np.ndarray) -> "Misses":
         return Misses(*(values[rows] for values in vars(self).values()))
+
+    def latest(self) -> "Misses":
+        """Those worth storing with a model."""
+        return self.take(self.due >= self.due.max(initial=0) - STORED_DAYS * DAY)
 
     def plus(self, other: "Misses") -> "Misses":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)

@@ -8,6 +8,7 @@ import pandas as pd
 from pv_pipeline.evaluation.calibration import (
     MEMORY_DAYS,
     NO_MISSES,
+    STORED_DAYS,
     Misses,
     misses_of,
     recalibrate,
@@ -61,7 +62,7 @@ def best_rung_cases(recipe: Recipe, cases: Cases) -> np.ndarray:
     return np.flatnonzero((spaced | daily) & (_rungs(recipe, cases) == recipe.best_rung))
 
 
-def hindcast_misses(
+def _hindcast_misses(
     champion: Champion, timeline: Timeline, first: pd.Timestamp, last: pd.Timestamp
 ) -> Misses:
     """How the champion's intervals missed at issue times in a span, after its training data."""
@@ -77,6 +78,12 @@ def hindcast_misses(
     return misses_of(forecast, cases, outcomes_on_arrival(cases, timeline))
 
 
+def misses_until(champion: Champion, timeline: Timeline, end: pd.Timestamp) -> Misses:
+    """The misses to hand to a successor trained up to `end`, which has none of its own yet."""
+    since = _hindcast_misses(champion, timeline, end - pd.Timedelta(days=STORED_DAYS), end)
+    return champion.misses.plus(since.take(since.due <= end.timestamp())).latest()
+
+
 def _basis(recipe: Recipe, rung: str, cases: Cases) -> list[str]:
     framing, at_hand = recipe.framing, inputs_at_hand(cases)
     wants_weather = framing.solar or bool(framing.weather)
@@ -86,7 +93,7 @@ def _basis(recipe: Recipe, rung: str, cases: Cases) -> list[str]:
         uses_weather = WEATHER in RUNGS[rung]
         old = uses_weather and seconds > OLD_WEATHER_SECONDS
         causes = [basis.LATE_WEATHER] if uses_weather and seconds < 0 else []
-        if rung == recipe.best_rung:
+        if rung == recipe.best_rung and (RUNGS[rung] or readings):
             labels.append(basis.write_basis("older_weather" if old else "champion", causes))
             continue
         applies = {
@@ -117,7 +124,7 @@ def issue(
         some = cases.take(rows)
         forecast = _blended(champion, rung, some)
         if rung == recipe.best_rung:
-            since = hindcast_misses(champion, timeline, timeline.first, timeline.last)
+            since = _hindcast_misses(champion, timeline, timeline.first, timeline.last)
             forecast = recalibrate(forecast, some, champion.misses, since)
         mean[rows], quantiles[rows] = forecast.mean, forecast.quantiles
         labels[rows] = _basis(recipe, rung, some)

@@ -98,6 +98,9 @@ class Site(Strict):
         None, min_length=1, description="Which to train, with settings."
     )
     split: Split = Field(Split(), description="Training, validation and test periods.")
+    refit_every: Duration | None = Field(
+        None, ge=timedelta(days=1), description="Refit this often in backtests. Else never."
+    )
 
     @field_validator("neighbours", mode="before")
     @classmethod

@@ -62,7 +62,7 @@ def _weather_inputs(context: Context, site: Site) -> object:
 
 
 def cleaning_settings(site: Site) -> object:
-    return config(site, without=("name", "models", "split", "forecasts"))
+    return config(site, without=("name", "models", "split", "refit_every", "forecasts"))
 
 
 def _observation_inputs(context: Context, site: Site) -> object:
@@ -73,7 +73,7 @@ def _observation_inputs(context: Context, site: Site) -> object:
 
 
 def plan_settings(site: Site) -> str:
-    return digest(config(site, without=("name", "models")))
+    return digest(config(site, without=("name", "models", "refit_every")))
 
 
 def retraining_due(context: Context, site: Site) -> dict[str, str]:
@@ -150,6 +150,7 @@ def _champion_inputs(context: Context, site: Site) -> object:
 
 def _backtest_inputs(context: Context, site: Site) -> object:
     return [
+        site.refit_every,
         _versions(context, [site], CHAMPION, WEATHER),
         _versions(context, [site, *context.neighbours(site)], OBSERVATIONS),
     ]

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.evaluation.calibration import MEMORY_DAYS, NO_MISSES, Misses, misses_of, widen
+from pv_pipeline.evaluation.calibration import NO_MISSES, Misses, misses_of, widen
 from pv_pipeline.features.examples import outcomes_known
-from pv_pipeline.features.grid import DAY
 from pv_pipeline.features.history import History
 from pv_pipeline.forecasting.champion import Champion, Recipe, choose_blends
-from pv_pipeline.forecasting.issuing import best_rung_cases, hindcast_misses
+from pv_pipeline.forecasting.issuing import best_rung_cases, misses_until
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.catalogue import CHAMPION, trained_models
 from pv_pipeline.stages.lineage import new_card, record_versions, version_files
@@ -21,10 +20,6 @@ from pv_pipeline.storage.model_store import load_validation, member_loader, read
 from pv_pipeline.storage.tables import merge_rows
 
 Members = dict[str, dict[str, str]]
-
-
-def _latest(misses: Misses) -> Misses:
-    return misses.take(misses.due >= misses.due.max(initial=0) - 2 * MEMORY_DAYS * DAY)
 
 
 def _validate(
@@ -50,7 +45,7 @@ def _validate(
     errors = (mixed.mean - outcomes)[rows]
     if np.isfinite(errors).any():
         recipe.validation_rmse = float(np.sqrt(np.nanmean(errors**2)))
-    return recipe, _latest(misses_of(mixed.take(rows), cases.take(rows), outcomes[rows]))
+    return recipe, misses_of(mixed.take(rows), cases.take(rows), outcomes[rows]).latest()
 
 
 def _champion(
@@ -103,11 +98,7 @@ def _choose(context: Context, history: History, task: Task, models: Members) -> 
     if task.trial_from:
         trial = recipe.model_copy(update={"trained_until": task.trial_from})
         champions["trial"] = _champion(context, site, task, models, "trial", trial, misses)
-    timeline = task.timeline(history, task.evaluation)
-    since = hindcast_misses(
-        champions["evaluated"], timeline, end - pd.Timedelta(days=2 * MEMORY_DAYS), end
-    )
-    misses = _latest(misses.plus(since.take(since.due <= end.timestamp())))
+    misses = misses_until(champions["evaluated"], task.timeline(history, task.evaluation), end)
     operating = recipe.model_copy(update={"framing": task.operation, "trained_until": end})
     return champions | {
         "operating": _champion(context, site, task, models, "operating", operating, misses)

@@ -45,13 +45,13 @@ def _write(
     write_atomically(latest_file(project, kind, owner, "json"), json.dumps(document, indent=1))
 
 
-def latest_forecasts(project: Project, site: Site) -> pd.DataFrame:
+def _latest_forecasts(project: Project, site: Site) -> pd.DataFrame:
     rows = read_newest(project, "forecasts", site.id, ["product", "target"])
     return rows[pd.MultiIndex.from_frame(rows[["product", "target"]]).isin(site_tasks(site))]
 
 
 def export_site(project: Project, site: Site) -> None:
-    rows = latest_forecasts(project, site).drop(columns="model")
+    rows = _latest_forecasts(project, site).drop(columns="model")
     if len(rows):
         rows.insert(3, "unit", [GLOSSARY[target].unit for target in rows["target"]])
         heading = {"site": site.id, "name": site.title, "timezone": site.timezone}

@@ -143,7 +143,12 @@ def publish(context: Context, site: Site, previous: Outcome) -> Outcome:
     plans = {task: _champion_for(context, site, *task) for task in site_tasks(site)}
     plans = {task: plan for task, plan in plans.items() if len(plan[1])}
     made_at = previous.data.get("made_at") if context.as_of else context.started.isoformat()
-    data = {"bases": {}, "made_at": made_at, "recipe": forecast_recipe(context, site)}
+    data = {
+        "bases": {},
+        "issue_times": {},
+        "made_at": made_at,
+        "recipe": forecast_recipe(context, site),
+    }
     outcome, tables = Outcome(data=data), []
     if plans:
         since = min(times[0] for _, times in plans.values()) - HISTORY_NEEDED
@@ -162,6 +167,7 @@ def publish(context: Context, site: Site, previous: Outcome) -> Outcome:
             f"{key} model version": champion.version,
             f"{key} mean": float(rows["mean"].mean()),
         }
+        outcome.data["issue_times"][key] = times[-1].isoformat()
         outcome.data["bases"][key] = rows["basis"].iloc[-1]
     rows = stacked(tables)
     kept = log_forecasts(context.project, site.id, rows)
