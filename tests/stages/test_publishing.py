@@ -111,10 +111,32 @@ def test_a_forecast_leads_back_to_its_files(project):
     lineage = query(
         project,
         "SELECT DISTINCT s.location, s.sha256, d.trained_until FROM forecasts f "
-        "JOIN model_versions USING (site, model_version) JOIN training_data d USING (site, data_version) "
+        "JOIN model_versions USING (site, model_version) "
+        "JOIN training_data d USING (site, data_version) "
         "JOIN training_sources s USING (site, data_version)",
     )
     content = (project.root / "data" / "island.csv").read_bytes()
     assert lineage.to_numpy().tolist() == [
         ["data/island.csv", hashlib.sha256(content).hexdigest(), END]
     ]
+
+
+def test_a_site_with_no_product_is_only_ingested(tmp_path):
+    write_site(tmp_path, FRAME.iloc[:48], "next_door", grid="g")
+    project = write_site(tmp_path, FRAME.iloc[:48], forecasts={}, grid="g")
+    train(project)
+    assert not night(project, END, sites=["island"]).failures
+    assert len(table(project, "observations", "site = 'island' AND variable = 'load'")) == 48
+    assert table(project, "forecasts").empty
+
+
+@pytest.mark.parametrize(
+    ("target", "model"), [("load", "climatology"), ("pv_power", "seasonal_naive")]
+)
+def test_the_champion_of_one_model_is_that_model(tmp_path, target, model):
+    project = write_site(tmp_path, FRAME.iloc[: 40 * 24], targets=[target], models=[model])
+    train(project)
+    champion, only = (
+        table(project, "backtests", f"model = '{name}'") for name in ("champion", model)
+    )
+    np.testing.assert_allclose(champion["mean"], only["mean"], atol=1e-3)

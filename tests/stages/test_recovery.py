@@ -27,7 +27,7 @@ KILLS = 20
 
 @pytest.fixture(scope="module")
 def scene(tmp_path_factory):
-    """A trained project with new readings waiting, its results after a run, and that run's writes."""
+    """A project with new readings waiting, its results after a run, and that run's writes."""
     start = tmp_path_factory.mktemp("start")
     project = write_site(start, FRAME.iloc[: 30 * 24], grid="g", models=["seasonal_naive"])
     train(project, now=NOW)
