@@ -141,7 +141,7 @@ def sites(bench: Bench) -> list[Figure]:
 
 
 def history(bench: Bench) -> list[Figure]:
-    short = bench.sized(_FLEET_DAYS, 20)
+    short = bench.sized(100, 20)
     sizes = short, 10 * short
     runs = [_trained(bench, days)[1] for days in sizes]
     nights = [_night(bench, 1, days) for days in sizes]

@@ -1,6 +1,7 @@
 """A step's outcome, as the metadata and checks that the UI shows."""
 
 import json
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -78,16 +79,18 @@ def check_results(asset: str, outcome: Outcome) -> list[dg.AssetCheckResult]:
     ]
 
 
+def _latest_event(run: RunContext, asset: dg.AssetKey, partition: str) -> int | None:
+    made = dg.DagsterEventType.ASSET_MATERIALIZATION
+    storage = run.instance.event_log_storage
+    return storage.get_latest_storage_id_by_partition(asset, made, {partition}).get(partition)
+
+
 def _provenance(run: RunContext, project: Project, asset: str, owner: str) -> dict[str, str]:
     """The tags that Dagster gives a materialization of its own, and judges staleness by."""
     spec = _SPECS[asset]
-    parents = [dep.asset_key for dep in spec.deps]
-    stored = {
-        r.asset_entry.asset_key: r.asset_entry for r in run.instance.get_asset_records(parents)
-    }
     tags = {CODE_VERSION_TAG: spec.code_version or run.run.run_id}
-    for parent in parents:
-        pointer = stored[parent].last_materialization_storage_id if parent in stored else None
+    for parent in (dep.asset_key for dep in spec.deps):
+        pointer = _latest_event(run, parent, owner)
         version = last_outcome(project, owner, parent.path[-1]).version
         tags[get_input_event_pointer_tag(parent)] = str(pointer or NULL_EVENT_POINTER)
         tags[get_input_data_version_tag(parent)] = version or DEFAULT_DATA_VERSION.value
@@ -110,11 +113,10 @@ def log_outcome(
     if not outcome.checks:
         return
     # A check that names no materialization shows as not run for the latest one.
-    made = run.instance.fetch_materializations(
-        dg.AssetRecordsFilter(dg.AssetKey(asset), asset_partitions=[owner]), limit=1
-    ).records[0]
     target = AssetCheckEvaluationTargetMaterializationData(
-        storage_id=made.storage_id, run_id=made.run_id, timestamp=made.timestamp
+        storage_id=_latest_event(run, dg.AssetKey(asset), owner) or 0,
+        run_id=run.run.run_id,
+        timestamp=time.time(),
     )
     for check in outcome.checks:
         run.log_event(

@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import dagster as dg
+import pytest
 
 from pv_pipeline.orchestration.partitions import model_partition
 from pv_pipeline.storage.database import query
@@ -21,6 +22,7 @@ def test_the_definitions_load_without_slow_libraries_or_a_look_at_the_sites(tmp_
     assert (loaded.stdout.strip(), loaded.stderr) == ("set()", "")
 
 
+@pytest.mark.slow
 def test_staleness_follows_the_data(trained, set_clock):
     assert trained.stale("north") == set()
     write_readings(trained.root, "north", days=31)

@@ -1,5 +1,6 @@
 import dagster as dg
 import pandas as pd
+import pytest
 
 from pv_pipeline.orchestration.jobs import night_config
 from pv_pipeline.storage.database import query
@@ -87,6 +88,7 @@ def test_new_readings_refresh_only_products_issued_at_every_step(trained, set_cl
     assert trained.sense("new_readings") == []
 
 
+@pytest.mark.slow
 def test_a_backfilled_day_is_replayed_once(trained, set_clock):
     write_readings(trained.root, "north", days=34)
     set_clock("2024-04-04T12:00Z")

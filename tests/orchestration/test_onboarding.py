@@ -1,11 +1,14 @@
 import time
 
+import pytest
+
 from pv_pipeline.storage.database import query
 from tests.orchestration.islands import add_site, write_readings, write_site
 
 RETRAINED = ["prepare_site", "train_models", "evaluate_site", "nightly_forecast"]
 
 
+@pytest.mark.slow
 def test_a_new_site_is_taken_to_its_forecast_and_no_other_is_touched(trained):
     assert trained.settle() == []
     add_site(trained.root, "south", seed=1, grid="otra")
