@@ -47,6 +47,12 @@ def prepare_home(project: Project) -> Path:
             write_atomically(project.root / name, Path(__file__).with_name(name).read_bytes())
     home = project.warehouse.resolve() / "dagster"
     config = _derived_config(project.settings()) | read_mapping(project.root / "dagster.yaml")
+    if "storage" not in config and "event_log_storage" not in config:
+        config["event_log_storage"] = {
+            "module": f"{__package__}.event_log",
+            "class": "EventLog",
+            "config": {"base_dir": str(home / "history" / "runs")},
+        }
     text = yaml.safe_dump(config | {"telemetry": {"enabled": False}})
     if not (copy := home / "dagster.yaml").exists() or copy.read_text(encoding="utf-8") != text:
         write_atomically(copy, text)
