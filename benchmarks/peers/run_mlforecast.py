@@ -60,7 +60,8 @@ def main(inputs: Path, outputs: Path) -> None:
     training = pd.read_parquet(inputs / "training.parquet")
     spans = sorted({3, _RECENT_LAGS, max(3, per_day)})
     forecaster = MLForecast(
-        {"mean": LGBMRegressor(random_state=0, verbosity=-1)},
+        # n_jobs=0 obeys OMP_NUM_THREADS, as our models do.
+        {"mean": LGBMRegressor(random_state=0, verbosity=-1, n_jobs=0)},
         freq=f"{task['step_seconds']}s",
         lags=range(1, _RECENT_LAGS + 1),
         lag_transforms={
