@@ -10,7 +10,10 @@ from pv_pipeline.models.base import Prediction
 
 # A penalty on squared weights, as a share of the best model's loss. It spreads weight over
 # models that validation cannot tell apart.
-_SHRINK = 0.02
+_SHRINK = 0.1
+# A model with more than this times the best one's squared error gets no weight in that fold:
+# what it adds in one season it tends to take away in the next.
+_CONTENDERS = 1.25
 _SMALLEST_WEIGHT = 0.03
 _MAX_CASES = 3000
 _PINBALL_ROUNDS = 8
@@ -102,6 +105,11 @@ def fit_blend(forecasts: dict[str, Prediction], outcomes: np.ndarray, folds: np.
         sizes.append(len(rows))
         rows = rows[:: -(-len(rows) // _MAX_CASES)]
         some = [forecasts[name].take(rows) for name in names]
-        fits.append(_fold_weights(some, outcomes[rows], min(pooling, outcomes.shape[1])))
+        losses = np.array([np.nansum((forecast.mean - outcomes[rows]) ** 2) for forecast in some])
+        contenders = np.flatnonzero(losses <= _CONTENDERS * losses.min())
+        fits.append(np.zeros((2, outcomes.shape[1], len(names))))
+        fits[-1][..., contenders] = _fold_weights(
+            [some[n] for n in contenders], outcomes[rows], min(pooling, outcomes.shape[1])
+        )
     mean, quantiles = np.average(fits, axis=0, weights=sizes)
     return Blend(mean=_named(mean, names), quantiles=_named(quantiles, names))
