@@ -7,7 +7,7 @@ sun, and load relative to its recent level. NaN means unknown, or too dark for a
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,11 @@ class Cases:
     @property
     def issue_seconds(self) -> np.ndarray:
         return self._timeline.grid.start + self._timeline.grid.step * self._at
+
+    @cached_property
+    def shared(self) -> dict[str, Any]:
+        """Inputs derived from these cases that several models would otherwise each derive."""
+        return {}
 
     def steps_in(self, hours: float) -> int:
         return max(1, round(hours * 3600 / self.framing.step))

@@ -206,9 +206,15 @@ def _weather_columns(cases: Cases) -> Columns:
     return columns
 
 
-def feature_table(cases: Cases) -> Table:
+def _build_table(cases: Cases) -> Table:
     per_lead = {"lead": np.broadcast_to(np.arange(1, cases.leads + 1), cases.scale.shape)}
     per_lead |= _solar_columns(cases) if cases.framing.solar else _load_columns(cases)
     if cases.framing.weather:
         per_lead |= _weather_columns(cases)
     return Table(_recent_columns(cases) | _input_columns(cases), per_lead)
+
+
+def feature_table(cases: Cases) -> Table:
+    if "table" not in cases.shared:
+        cases.shared["table"] = _build_table(cases)
+    return cases.shared["table"]

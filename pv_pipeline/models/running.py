@@ -56,7 +56,7 @@ def run_model(model: Model, cases: Cases) -> Prediction:
     at_once = max(1, _PAIRS_AT_ONCE // cases.leads)
     for start in range(0, len(needed), at_once):
         rows = needed[start : start + at_once]
-        some = seen.take(rows)
+        some = seen if len(rows) == len(seen) else seen.take(rows)
         index = model.predict(some)
         mean[rows] = np.where(some.active, index.mean, 0) * some.scale
         quantiles[rows] = (
