@@ -52,7 +52,8 @@ class Misses:
         return Misses(*(np.concatenate(pair) for pair in pairs))
 
 
-NO_MISSES = Misses(*np.empty((3, 0), np.int64), np.empty((0, MEDIAN), np.float32))
+_NONE = np.empty(0, np.int64)
+NO_MISSES = Misses(_NONE, _NONE, _NONE, np.empty((0, MEDIAN), np.float32))
 
 
 def _cells(forecast: Prediction, cases: Cases) -> np.ndarray:

@@ -102,4 +102,4 @@ def training_examples(
     examples = Examples(
         cases, _at_leads(cases, timeline, series.to_numpy()), series.loc[timeline.first : until]
     )
-    return examples.take(examples.usable.any(axis=1))
+    return examples.take(np.flatnonzero(examples.usable.any(axis=1)))

@@ -31,11 +31,11 @@ class Pairs(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """`weight` turns an index into the target's unit; `count` is how many pairs each stands for."""
+    """`weight` turns an index into the target's unit. Each pair stands for `copies` of them."""
 
     outcome: np.ndarray
     weight: np.ndarray
-    count: np.ndarray
+    copies: np.ndarray
     held: np.ndarray
     issue_times: int
 
@@ -94,7 +94,7 @@ def _grow(
 ) -> tuple[lightgbm.Booster, list[list[float]]]:
     """Trees that correct `start`, and the loss after each on the training and held-out days."""
     inputs, residual, held = _with(pairs, start), lesson.outcome - start, lesson.held
-    weight = lesson.count * lesson.weight ** (2 if output == "mean" else 1)
+    weight = lesson.copies * lesson.weight ** (2 if output == "mean" else 1)
     parameters = _parameters(output, settings, lesson)
     trees = max(1, round(settings.trees * _EFFORT[output]))
 
@@ -128,7 +128,7 @@ def fit_band(
 
     def absolute_error(persistence: float) -> float:
         start = Band(persistence=persistence).median_start(pairs, mean)
-        return float(np.abs(lesson.outcome - start) @ (lesson.weight * lesson.count))
+        return float(np.abs(lesson.outcome - start) @ (lesson.weight * lesson.copies))
 
     band.persistence = min((0.0, 0.25, 0.5, 0.75, 1.0), key=absolute_error) * settings.correct
     start = band.median_start(pairs, mean)

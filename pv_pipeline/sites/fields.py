@@ -41,7 +41,7 @@ class Strict(BaseModel):
             known = [field.alias or name for name, field in cls.model_fields.items()]
             for key in data:
                 if key not in known:
-                    raise ValueError(f"unknown key '{key}'. {nearest(key, known)}")
+                    raise ValueError(f"unknown key '{key}'. {nearest(key, set(known) - {'id'})}")
         return data
 
 

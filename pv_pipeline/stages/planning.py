@@ -125,7 +125,7 @@ def plan_training(context: Context, site: Site, previous: Outcome) -> Outcome:
     whole = all((project.warehouse / name).exists() for name in previous.files)
     due = retraining_due(context, site)
     weather_from = min((channel.values["time"].min() for channel in history.weather), default=None)
-    tasks, spans, notes, summary = {}, {}, [], {}
+    tasks, spans, notes, summary = {}, {}, [], dict[str, str]()
     for name, target in site_tasks(site):
         key, span = task_key(name, target), _span(context, history, name, target)
         if isinstance(span, str):

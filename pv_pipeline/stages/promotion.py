@@ -36,8 +36,12 @@ def current_champion(project: Project, site_id: str, key: str) -> Entry | None:
 
 
 def fits_site(site: Site, product: str) -> str:
-    """What must be unchanged for a champion to serve at all."""
-    return digest([config(site, "latitude", "longitude"), config(site)["forecasts"][product]])
+    """What must be unchanged for a champion to serve at all. Defaults are left out, so that a
+    key added by a later release retires no champion."""
+    spec = site.forecasts[product].model_dump(
+        mode="json", exclude_defaults=True, exclude={"targets"}
+    )
+    return digest([site.latitude, site.longitude, spec])
 
 
 def _comparable(site: Site) -> str:

@@ -1,5 +1,7 @@
 """Issuing a site's forecasts, now or as of an earlier time."""
 
+from typing import Any
+
 import pandas as pd
 
 from pv_pipeline.errors import WarehouseError
@@ -143,7 +145,7 @@ def publish(context: Context, site: Site, previous: Outcome) -> Outcome:
     plans = {task: _champion_for(context, site, *task) for task in site_tasks(site)}
     plans = {task: plan for task, plan in plans.items() if len(plan[1])}
     made_at = previous.data.get("made_at") if context.as_of else context.started.isoformat()
-    data = {
+    data: dict[str, Any] = {
         "bases": {},
         "issue_times": {},
         "made_at": made_at,

@@ -103,8 +103,9 @@ def _code_digest(name: str) -> str:
 
 
 def last_outcome(project: Project, site_id: str, stage: str) -> Outcome:
-    state = read_state(project, site_id, stage)
-    return Outcome(**state | {"checks": [Check(*check) for check in state.get("checks", [])]})
+    outcome = Outcome(**read_state(project, site_id, stage))
+    outcome.checks = [Check(*check) for check in outcome.checks]
+    return outcome
 
 
 def is_intact(project: Project, outcome: Outcome) -> bool:

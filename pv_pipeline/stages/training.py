@@ -122,7 +122,7 @@ def _curves(context: Context, site: Site, task: Task, name: str, version: str) -
 def train(context: Context, site: Site, previous: Outcome, name: str) -> Outcome:
     tasks = planned_tasks(context, site)
     history = history_for(context, site, [task.evaluation for task in tasks.values()])
-    outcome, trained, tuned, curves, trials = Outcome(), {}, {}, [], []
+    outcome, trained, tuned, curves, trials = Outcome(), {}, dict[str, Any](), [], []
     for key, task in tasks.items():
         started = time.monotonic()
         try:

@@ -1,9 +1,9 @@
 """One schema a table. It yields the Parquet types, the checks and the data dictionary."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-Kind = Literal["text", "time", "number", "integer", "boolean"]
-Columns = dict[str, tuple[Kind, str]]
+# Name → type (text, time, number, integer or boolean) and meaning.
+Columns = dict[str, tuple[str, str]]
 
 
 class Schema(NamedTuple):
