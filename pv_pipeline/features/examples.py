@@ -99,7 +99,6 @@ def training_examples(
     cases = cases if relative else cases.absolute()
     if (excess := len(cases) * cases.leads / MAX_PAIRS) > 1:
         cases = cases.take(np.flatnonzero(np.random.default_rng(0).random(len(cases)) < 1 / excess))
-    examples = Examples(
-        cases, _at_leads(cases, timeline, series.to_numpy()), series.loc[timeline.first : until]
-    )
+    within = (series.index >= timeline.first) & (series.index <= until)
+    examples = Examples(cases, _at_leads(cases, timeline, series.to_numpy()), series[within])
     return examples.take(np.flatnonzero(examples.usable.any(axis=1)))

@@ -23,9 +23,10 @@ def test_every_issue_time_and_lead_is_there_and_filled_values_are_not_scored(tmp
         scores.set_index("metric"),
         np.sqrt(((rows["mean"] - rows["observed"]) ** 2).mean()),
     )
-    naive = np.sqrt(((frame["pv_power"].shift(24) - rows["observed"]) ** 2).mean())
+    power = frame["pv_power"].mask(frame.index == gap)
+    naive = np.sqrt(((power.shift(24).fillna(power.shift(48)) - rows["observed"]) ** 2).mean())
     np.testing.assert_allclose(scores.loc[["rmse", "nrmse"], "value"], [rmse, rmse / 10])
-    np.testing.assert_allclose(scores.loc["skill", "value"], 1 - rmse / naive, atol=0.02)
+    np.testing.assert_allclose(scores.loc["skill", "value"], 1 - rmse / naive, atol=1e-4)
     assert scores.loc["skill", "reference"] == "seasonal_naive"
 
 

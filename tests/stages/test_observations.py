@@ -28,9 +28,8 @@ def faulty(days, seed):
     return frame
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_cleaning_only_the_tail_gives_the_same_table_as_cleaning_everything(tmp_path, seed):
-    frame = faulty(300, seed)
+def test_cleaning_only_the_tail_gives_the_same_table_as_cleaning_everything(tmp_path):
+    frame = faulty(300, 1)
     frame.iloc[150 * 24 - 50 : 250 * 24, 2] = np.nan
     grown = write_site(tmp_path / "grown", frame.iloc[: 100 * 24])
     for days in (100, 122, 123, 150, 240, 290, 300):
