@@ -5,11 +5,11 @@ import pandas as pd
 
 from benchmarks.cases import Case
 from pv_pipeline.evaluation.periods import Periods
+from pv_pipeline.features.examples import outcomes_observed
 from pv_pipeline.models.registry import build_model
 from pv_pipeline.models.running import run_model
-from pv_pipeline.stages.backtesting import cases_to_test
 from pv_pipeline.stages.forecast_rows import forecast_rows
-from pv_pipeline.stages.tasks import Task
+from pv_pipeline.stages.tasks import Task, cases_between
 from tests.support.histories import DAY_AHEAD, island_frame, island_history, island_timeline
 
 TEST_FROM = pd.Timestamp("2024-03-17T06:00Z")
@@ -40,12 +40,13 @@ def island_case(product=DAY_AHEAD, frame=None):
         hindsight=False,
         selection=[],
     )
-    cases, observed = cases_to_test(history, task)
+    timeline = task.timeline(history, framing)
+    cases = cases_between(timeline, TEST_FROM, frame.index[-1])
     rows = forecast_rows(
         cases,
         run_model(build_model("seasonal_naive"), cases),
         model="champion",
-        observed=observed,
+        observed=outcomes_observed(cases, timeline),
         daylight=np.asarray(cases.clock("elevation") > 0),
     )
     return Case(history.site, task, history, frame["pv_power"], rows)
