@@ -81,11 +81,11 @@ def galapagos(project: Project, preset: str) -> Tables:
     (donor,) = bench.run("tenerife", f"{preset}_tuned", searched)
     searches = list(search_lines(read_table(project, "tuning_trials", donor.site.id)))
     yield searches
-    # Where the untuned model won, there are no settings to reuse.
+    # Where the untuned model won, reusing its settings changes nothing to compare.
     changed = [line["Model"] for line in searches if line["Settings"] != "{}"]
     own = {name: given | {"tune": None} for name, given in searched.items()}
-    reuse = {name: own[name] | {"tune": {"reuse": donor.site.id}} for name in changed}
-    (reused,) = bench.run("gran_canaria", f"{preset}_reused", own | reuse)
+    reuse = {name: own[name] | {"tune": {"reuse": donor.site.id}} for name in own}
+    (reused,) = bench.run("gran_canaria", f"{preset}_reused", reuse)
     (plain,) = bench.run("gran_canaria", f"{preset}_untuned", {name: own[name] for name in changed})
     yield from bench.tables([donor, reused, plain])
     yield [line for name in changed for line in across_sites(reused, plain, name)]

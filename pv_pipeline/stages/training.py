@@ -134,7 +134,7 @@ def train(context: Context, site: Site, previous: Outcome, name: str) -> Outcome
             continue
         version = trained[key]["evaluated"]
         context.say(f"{site.id}: trained {name} for {key} in {time.monotonic() - started:.1f} s")
-        tuned |= {key: found} if found else {}
+        tuned |= {key: found} if found or len(searched) else {}
         trials.append(searched.assign(**task.names, model=name))
         curves.append(_curves(context, site, task, name, version))
         outcome.summary |= {

@@ -1,0 +1,26 @@
+import json
+
+import pytest
+
+from pv_pipeline.errors import SiteError
+from tests.support.folders import table, train, write_site
+from tests.support.histories import island_frame
+
+FRAME = island_frame(30)[["pv_power"]]
+
+
+@pytest.mark.parametrize("trials", [1, 4], ids=["the untuned settings win", "a search"])
+def test_one_sites_search_is_reused_at_another(tmp_path, trials):
+    write_site(tmp_path, FRAME, "donor", models={"ridge": {"tune": {"trials": trials}}})
+    project = write_site(tmp_path, FRAME, models={"ridge": {"tune": {"reuse": "donor"}}})
+    with pytest.raises(SiteError, match="run --site donor"):
+        train(project, evaluate=False)
+
+    for name in ("donor", "island"):
+        train(project, name, evaluate=False)
+
+    searched = table(project, "tuning_trials")
+    assert list(searched["site"]) == ["donor"] * trials
+    best = json.loads(searched.loc[searched["value"].idxmin(), "settings"])
+    used = table(project, "model_versions", "model = 'ridge'")["settings"].map(json.loads)
+    assert {settings["penalty"] for settings in used} == {best.get("penalty")}
