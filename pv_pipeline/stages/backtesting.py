@@ -30,7 +30,7 @@ def backtest_part(key: str, model: str) -> str:
     return f"{key}/{model}"
 
 
-def _test_cases(history: History, task: Task) -> tuple[Cases, np.ndarray]:
+def cases_to_test(history: History, task: Task) -> tuple[Cases, np.ndarray]:
     """The test period's cases and measurements. It grows as readings arrive."""
     start = pd.Timestamp(task.periods.test_from)
     record = history.records.get(task.target)
@@ -74,7 +74,7 @@ def _backtest_task(
 ) -> dict[str, list[pd.DataFrame]]:
     """Model → its rows, for each fit."""
     project, site = context.project, history.site
-    cases, observed = _test_cases(history, task)
+    cases, observed = cases_to_test(history, task)
     if not len(cases):
         return {}
     context.say(f"{site.id}: backtesting {task.key} at {len(cases):,} issue times")
