@@ -99,6 +99,8 @@ def retraining_due(context: Context, site: Site) -> dict[str, str]:
 
 
 def _plan_inputs(context: Context, site: Site) -> object:
+    if context.retrain:
+        return None
     return [
         plan_settings(site),
         _versions(context, [site], WEATHER),

@@ -45,6 +45,10 @@ def test_the_cut_off_stays_put_as_readings_arrive(project):
     assert outcomes["train_climatology"].skipped
     assert list(table(project, "training_data")["trained_until"]) == [day(60)]
 
+    train(project, evaluate=False, retrain=True)
+    assert sorted(table(project, "training_data")["trained_until"]) == [day(60), day(65)]
+    assert train(project, evaluate=False)["train_climatology"].skipped
+
 
 def test_corrected_readings_retrain(project):
     write_readings(project.root, until(60) * 0.9)
