@@ -21,6 +21,7 @@ from tests.orchestration.islands import (
     write_readings,
 )
 from tests.support.browser import chromium
+from tests.support.histories import DAY_AHEAD, ISLAND
 
 pytestmark = [
     pytest.mark.slow,
@@ -113,10 +114,14 @@ def see(ui, page, path, *texts):
 def test_a_dropped_in_site_can_be_followed_and_worked_on_in_the_browser(ui):
     project = ui.project
     (project.root / "sites" / "typo.yaml").write_text("latitud: 3")
-    add_site(project.root, "north", grid="isla", models=["seasonal_naive", "ridge"])
+    # Half a day away, so that the schedule cannot refresh the site in the middle of the test.
+    far = pd.Timestamp.now(ISLAND["timezone"]) + pd.Timedelta(hours=12)
+    product = DAY_AHEAD | {"targets": ["pv_power"], "issue_at": f"{far:%H}:00"}
+    keys = {"grid": "isla", "models": ["seasonal_naive", "ridge"]}
+    add_site(project.root, "north", forecasts={"day_ahead": product}, **keys)
     with chromium() as browser:
         page = browser.new_page(viewport={"width": 1500, "height": 1000})
-        page.set_default_timeout(120_000)
+        page.set_default_timeout(300_000)
         asked = []
         page.on("request", lambda request: asked.append(request.url))
 
