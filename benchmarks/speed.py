@@ -70,7 +70,7 @@ def main() -> None:
     if any("overhead" in case for case in cases) and not (options.data and options.data.is_dir()):
         parser.error("the overhead cases need --data, a folder. Give it, or name other cases.")
     print("| Figure | Measured | Target, at most | Met |\n|---|---:|---:|---|", flush=True)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         bench = Bench(Path(folder), options.data, options.scale)
         for case in cases:
             print(f"Measuring {case}…", file=sys.stderr)
