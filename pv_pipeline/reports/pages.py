@@ -110,7 +110,7 @@ def overview_content(
     return {
         "sites": sites,
         "grids": grids,
-        "credits": {kind for status in sites for kind in status.credits},
+        "credits": {credit for status in sites for credit in status.credits},
         "now": local,
         "outlooks": [outlook for status in [*sites, *grids] for outlook in status.outlooks],
     }

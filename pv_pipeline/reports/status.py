@@ -31,14 +31,21 @@ class Notice(NamedTuple):
     at: pd.Timestamp | None = None
 
 
+class Credit(NamedTuple):
+    """A service is credited by its `kind`, and a file by the `text` that its source gives."""
+
+    kind: str
+    text: str
+
+
 @dataclass(kw_only=True)
 class Status:
-    """`credits` are the kinds of source whose data the page shows."""
+    """`credits` are for the sources whose data the page shows."""
 
     id: str
     outlooks: list[Outlook] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
-    credits: set[str] = field(default_factory=set)
+    credits: set[Credit] = field(default_factory=set)
 
     @property
     def alerts(self) -> list[Notice]:
@@ -145,5 +152,9 @@ def site_statuses(project: Project, now: pd.Timestamp) -> list[SiteStatus]:
         if site := status.site:
             _fill(project, status, site, now)
             used = [site, *neighbours_of(site, valid)]
-            status.credits = {source.kind for each in used for source in each.sources}
+            status.credits = {
+                Credit(source.kind, getattr(source, "credit", None) or "")
+                for each in used
+                for source in each.sources
+            }
     return sorted(statuses, key=lambda status: status.title.casefold())

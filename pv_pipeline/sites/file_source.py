@@ -91,6 +91,10 @@ class FileSource(FileFormat):
         None, description="How long before its stamp a forecast value was known."
     )
     hindsight: bool = Field(False, description="The forecast was really measured afterwards.")
+    # Left out of dumps, and so of every fingerprint: rewording it must not retrain anything.
+    credit: str | None = Field(
+        None, exclude=True, repr=False, description="Whose data it is, for the report's footer."
+    )
 
     @field_validator("columns")
     @classmethod

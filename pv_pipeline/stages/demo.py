@@ -20,11 +20,13 @@ pv: {capacity_kw: 3.5, tilt: 45, azimuth: 158}
 sources:
   - kind: file
     path: data/demo/golden_power.csv
+    credit: NREL PVDAQ, system 50
     label: instant
     columns:
       pv_power: {from: ac_power, unit: W}
   - kind: file
     path: data/demo/golden_weather.csv
+    credit: NREL NSRDB
     label: instant
     role: weather_forecast
     known_ahead: 54h
@@ -44,6 +46,7 @@ timezone: America/Anchorage
 sources:
   - kind: file
     path: data/demo/sand_point.csv
+    credit: NREL TMY3
     label: end
     columns:
       ghi: {from: ghi, unit: W/m2}

@@ -7,6 +7,8 @@ import pytest
 from pv_pipeline.errors import PipelineError
 from pv_pipeline.reports import charts
 from pv_pipeline.reports.building import write_report
+from pv_pipeline.stages import catalogue
+from pv_pipeline.stages.stage import Context, is_current
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.tables import part_files, read_table, write_part
 from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, NOW, write_site
@@ -51,6 +53,21 @@ def test_only_pages_whose_inputs_changed_are_written_again(project):
     page_file(project, FORMULA, "es").unlink()
     assert rewritten(project) == {"cut_off", FORMULA}
     assert "Models, best first Modelled" not in words_of(page_file(project, "cut_off"))
+
+
+def test_a_files_credit_is_shown_as_text_wherever_its_data_is_and_makes_no_work(project):
+    keep_only(project, "town", MARKUP_ID, FORMULA)
+    rewritten(project)
+    path, credit = project.site_files()["town"], "<b>Elecgalápagos</b> & {co}"
+    text = path.read_text(encoding="utf-8").replace("  label:", f"  credit: {credit}\n  label:")
+    path.write_text(text, encoding="utf-8")
+    assert rewritten(project) == {"town", MARKUP_ID, GRID}
+    for owner, kind in ((None, ""), ("town", "sites"), (MARKUP_ID, "sites"), (GRID, "grids")):
+        assert f"Datos: {credit}" in words_of(page_file(project, owner, "es", kind))
+    assert "Data:" not in words_of(page_file(project, FORMULA))
+    context = Context(project, started=NOW)
+    for stage in (catalogue.READINGS, catalogue.OBSERVATIONS):
+        assert is_current(stage, context, context.sites["town"])
 
 
 def test_deleted_sites_lose_their_pages_and_time_ages_the_rest(project):
