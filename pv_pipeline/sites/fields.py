@@ -1,7 +1,7 @@
 """Value types shared by the parts of a site file."""
 
 import re
-from datetime import timedelta, timezone, tzinfo
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from difflib import get_close_matches
 from functools import cache
 from typing import Annotated, Any
@@ -82,6 +82,15 @@ def _valid_timezone(name: str) -> str:
     return name
 
 
+def _not_a_number(value: Any) -> Any:
+    """Pydantic would take 2024 or 01032024, quoted or not, for seconds since 1970."""
+    if isinstance(value, int | float) or re.fullmatch(r"[+-]?[\d_]*\.?\d*", str(value).strip()):
+        raise ValueError(f"'{value}' is not a date. Write it like 2024-03-01.")
+    return value
+
+
+Day = Annotated[date, BeforeValidator(_not_a_number)]
+Moment = Annotated[datetime, BeforeValidator(_not_a_number)]
 Duration = Annotated[
     timedelta, BeforeValidator(parse_duration), PlainSerializer(format_duration, when_used="json")
 ]

@@ -2,11 +2,11 @@
 
 import re
 from datetime import date, timedelta
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from pv_pipeline.sites.fields import Duration, Strict
+from pv_pipeline.sites.fields import Day, Duration, Strict
 
 
 def _web_address(text: str) -> str:
@@ -20,12 +20,6 @@ def _one_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,60}", text):
         raise ValueError(f"'{text}' is not one name. Use letters, digits, _ and - only.")
     return text
-
-
-def _day(value: Any) -> Any:
-    if isinstance(value, int | float):
-        raise ValueError(f"'{value}' is not a date. Write it like 2025-01-01.")
-    return value
 
 
 WebAddress = Annotated[str, AfterValidator(_web_address)]
@@ -57,7 +51,7 @@ class PvgisSource(Strict):
 class OpenMeteoSource(Strict):
     kind: Literal["open_meteo"] = "open_meteo"
     model: Name = Field("ecmwf_ifs025", description="The weather model, by Open-Meteo's name.")
-    history_start: Annotated[date, BeforeValidator(_day)] = Field(
+    history_start: Day = Field(
         date(2024, 3, 1), description="The first day of previous runs to ask for."
     )
     publication_delay: Duration = Field(

@@ -1,13 +1,13 @@
 """A site file: one island, plant, station or feeder."""
 
 import re
-from datetime import date, datetime, time, timedelta, tzinfo
+from datetime import datetime, time, timedelta, tzinfo
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from pv_pipeline.sites.fields import Duration, Strict, TimezoneName, parse_timezone
+from pv_pipeline.sites.fields import Day, Duration, Moment, Strict, TimezoneName, parse_timezone
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.plant import Plant
 from pv_pipeline.sites.service_sources import OpenMeteoSource, PvgisSource
@@ -24,15 +24,6 @@ def _clock_time(text: Any) -> Any:
     if not match:
         raise ValueError(f"'{text}' is not a time of day. Write it like \"06:00\".")
     return time(int(match[1]), int(match[2]))
-
-
-def _moment(value: Any) -> Any:
-    if isinstance(value, int | float):
-        raise ValueError(f"'{value}' is not a date. Write it like 2024-03-01 or 2024-03-01T06:00.")
-    return value
-
-
-Moment = Annotated[datetime, BeforeValidator(_moment)]
 
 
 class Product(Strict):
@@ -85,7 +76,7 @@ class Site(Strict):
     timezone: TimezoneName = Field(description="The clock that people at the site use.")
     country: str | None = Field(None, description="ISO code, for public holidays.")
     subdivision: str | None = Field(None, description="ISO code, for regional holidays.")
-    holidays: tuple[date, ...] = Field((), description="Local holidays to add.")
+    holidays: tuple[Day, ...] = Field((), description="Local holidays to add.")
     grid: str | None = Field(None, description="Sites that share it add up to one net load.")
     neighbours: tuple[str, ...] | None = Field(
         None, description="Sites to use as inputs. Without it, chosen from the grid."
