@@ -18,6 +18,7 @@ from pv_pipeline.cleaning.track import (
     track_of,
 )
 from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.physics.earth import distance_km
 from pv_pipeline.physics.sun import utc_times
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.variables import SOLAR
@@ -25,7 +26,6 @@ from pv_pipeline.sources.readings import Channel
 
 SHORT_GAP = 2 * HOUR
 FARTHEST_NEIGHBOUR_KM = 200
-_EARTH_RADIUS_KM = 6371
 # Between readings this close together, a site's own say more than its neighbours'.
 _OWN_READINGS_BEST = HOUR / 2
 _LOW_SUN = 0.1
@@ -82,18 +82,11 @@ def interpolated(track: Track, values: np.ndarray, longest: float) -> np.ndarray
     return estimate
 
 
-def distance_km(one: Site, other: Site) -> float:
-    phi, other_phi = np.radians([one.latitude, other.latitude])
-    across = np.sin(np.radians(other.longitude - one.longitude) / 2) ** 2
-    haversine = np.sin((other_phi - phi) / 2) ** 2 + np.cos(phi) * np.cos(other_phi) * across
-    return float(2 * _EARTH_RADIUS_KM * np.arcsin(np.sqrt(min(haversine, 1))))
-
-
 def from_neighbours(track: Track, neighbours: Sequence[tuple[Site, Channel]]) -> np.ndarray:
     """The neighbours' trusted readings, per kW of capacity, weighted by 1 / distance²."""
     total, weights = np.zeros(len(track)), np.zeros(len(track))
     for site, channel in neighbours:
-        distance = distance_km(track.site, site)
+        distance = distance_km(track.site, site.latitude, site.longitude)
         scale = _scale(track, site)
         comparable = channel.variable == track.variable and site.id != track.site.id
         if not comparable or scale is None or distance > FARTHEST_NEIGHBOUR_KM:

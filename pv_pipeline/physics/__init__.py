@@ -1,1 +1,1 @@
-"""The sun, the clear sky and the PV plant."""
+"""The earth, the sun, the clear sky and the PV plant."""

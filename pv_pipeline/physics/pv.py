@@ -9,11 +9,13 @@ from pv_pipeline.sites.site import Site
 
 # Stands in where no air temperature is known.
 TYPICAL_AIR_DEGC = 20.0
+# Stands in for a site without `pv`.
+_UNIT_PLANT = Plant(capacity_kw=1)
 
 
 def arrays_of(site: Site) -> list[Array]:
     """The site's arrays with every angle set. One that is not given faces the equator."""
-    plant = site.pv or Plant(capacity_kw=1)
+    plant = site.pv or _UNIT_PLANT
     tilt = min(max(abs(site.latitude), 10), 40) if plant.tilt is None else plant.tilt
     azimuth = (180 if site.latitude >= 0 else 0) if plant.azimuth is None else plant.azimuth
     return [
@@ -55,9 +57,21 @@ def array_power(
     return pvsystem.pvwatts_dc(poa, temp_cell, capacity_kw, plant.gamma)
 
 
-def delivered_power(dc_kw: np.ndarray, plant: Plant) -> np.ndarray:
-    """AC kW, after the losses and the inverter's limit."""
-    return np.clip(dc_kw * (1 - plant.losses / 100), 0, plant.inverter_limit_kw)
+def plant_poa(planes: list[np.ndarray], site: Site) -> np.ndarray:
+    """The irradiance on each of `arrays_of(site)`, averaged by capacity."""
+    return np.average(planes, axis=0, weights=[array.capacity_kw for array in arrays_of(site)])
+
+
+def plant_power(planes: list[np.ndarray], temp_air: np.ndarray | float, site: Site) -> np.ndarray:
+    """AC kW from the irradiance on each of `arrays_of(site)`, after the losses and the inverter's
+    limit. `temp_air` is NaN where it is not known."""
+    plant = site.pv or _UNIT_PLANT
+    air = np.where(np.isnan(temp_air), TYPICAL_AIR_DEGC, temp_air)
+    dc_kw = [
+        array_power(poa, air, array.capacity_kw, plant)
+        for poa, array in zip(planes, arrays_of(site), strict=True)
+    ]
+    return np.clip(np.sum(dc_kw, axis=0) * (1 - plant.losses / 100), 0, plant.inverter_limit_kw)
 
 
 def solar_value(variable: str, sky: pd.DataFrame, site: Site) -> np.ndarray:
@@ -66,17 +80,11 @@ def solar_value(variable: str, sky: pd.DataFrame, site: Site) -> np.ndarray:
         return sky[variable].to_numpy()
     if variable == "bhi":
         return np.maximum(sky["ghi"] - sky["dhi"], 0).to_numpy()
-    arrays = arrays_of(site)
-    planes = [plane_of_array(sky, array) for array in arrays]
+    planes = [plane_of_array(sky, array) for array in arrays_of(site)]
     if variable == "poa":
-        return np.average(planes, axis=0, weights=[array.capacity_kw for array in arrays])
-    plant = site.pv or Plant(capacity_kw=1)
-    temp_air = sky["temp_air"].fillna(TYPICAL_AIR_DEGC).to_numpy() if "temp_air" in sky else None
-    dc_kw = [
-        array_power(poa, TYPICAL_AIR_DEGC if temp_air is None else temp_air, a.capacity_kw, plant)
-        for poa, a in zip(planes, arrays, strict=True)
-    ]
-    return delivered_power(np.sum(dc_kw, axis=0), plant)
+        return plant_poa(planes, site)
+    temp_air = sky["temp_air"].to_numpy(float) if "temp_air" in sky else np.nan
+    return plant_power(planes, temp_air, site)
 
 
 def split_ghi(sky: pd.DataFrame) -> pd.DataFrame:

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pv_pipeline.cleaning.filling import distance_km
+from pv_pipeline.physics.earth import distance_km
 from tests.support.channels_to_clean import channel, cleaned, clear, cloudy, make_site, stamps
 
 SITE = make_site()
@@ -86,4 +86,4 @@ def test_neighbours_change_nothing_but_fills():
 
 def test_distance_crosses_the_date_line():
     east, west = (make_site(latitude=0, longitude=degrees) for degrees in (179.5, -179.5))
-    assert distance_km(east, west) == pytest.approx(111.2, abs=0.1)
+    assert distance_km(east, west.latitude, west.longitude) == pytest.approx(111.2, abs=0.1)

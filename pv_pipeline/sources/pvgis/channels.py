@@ -90,9 +90,8 @@ def _plant_values(
     site: Site,
     notes: list[str],
 ) -> dict[str, np.ndarray]:
-    arrays = pv.arrays_of(site)
     light = []
-    for array in arrays:
+    for array in pv.arrays_of(site):
         source = lighting.get(plane_of(array))
         if source is not None and source in hours:
             light.append(hours[source]["irradiance"].to_numpy())
@@ -100,17 +99,12 @@ def _plant_values(
             light.append(pv.plane_of_array(sky, array))
         else:
             return {}
-    sizes = [array.capacity_kw for array in arrays]
-    values = {"poa": np.average(light, axis=0, weights=sizes)}
+    values = {"poa": pv.plant_poa(light, site)}
     if site.pv is not None:
         if unknown := int(temp_air.isna().sum()):
             notes.append(
                 f"PVGIS: {unknown} hours have no temperature, so their power assumes "
                 f"{pv.TYPICAL_AIR_DEGC:g} °C."
             )
-        air = temp_air.fillna(pv.TYPICAL_AIR_DEGC).to_numpy()
-        dc_kw = [
-            pv.array_power(poa, air, kw, site.pv) for poa, kw in zip(light, sizes, strict=True)
-        ]
-        values["pv_power"] = pv.delivered_power(np.sum(dc_kw, axis=0), site.pv)
+        values["pv_power"] = pv.plant_power(light, temp_air.to_numpy(), site)
     return values

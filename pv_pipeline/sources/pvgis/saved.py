@@ -1,12 +1,12 @@
 """A download from PVGIS's web site, read in place of the service."""
 
 import hashlib
-import math
 from pathlib import Path
 
 import pandas as pd
 
 from pv_pipeline.errors import FileError
+from pv_pipeline.physics.earth import distance_km
 from pv_pipeline.physics.pv import arrays_of
 from pv_pipeline.sites.service_sources import PvgisSource
 from pv_pipeline.sites.site import Site
@@ -17,7 +17,6 @@ from pv_pipeline.sources.pvgis.planes import HORIZONTAL, Plane, fixed_plane, pla
 from pv_pipeline.sources.readings import Origin, SourceData
 
 SAME_PLACE_KM = 5
-_KM_PER_DEGREE = 111.2
 
 
 def read_saved(source: PvgisSource, site: Site, root: Path) -> SourceData:
@@ -72,9 +71,7 @@ def _warnings(series: Series, plane: Plane, site: Site) -> list[str]:
     if series.unreadable_rows:
         warnings.append(f"{series.unreadable_rows} damaged rows were dropped.")
     if series.latitude is not None and series.longitude is not None:
-        east = (series.longitude - site.longitude + 180) % 360 - 180
-        north = series.latitude - site.latitude
-        km = _KM_PER_DEGREE * math.hypot(north, east * math.cos(math.radians(site.latitude)))
+        km = distance_km(site, series.latitude, series.longitude)
         if km > SAME_PLACE_KM:
             warnings.append(
                 f"it is for {series.latitude:g}, {series.longitude:g}, about {km:.0f} km from "
