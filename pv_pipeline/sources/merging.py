@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from pv_pipeline.sources.averaging import interval_means
 from pv_pipeline.sources.readings import Channel
 
 
@@ -11,8 +12,8 @@ def _on_grid_of(coarse: Channel, other: Channel) -> pd.Series:
     """`other`, averaged over the intervals of `coarse` that it covers at least half of."""
     anchor = coarse.values.index[0]
     ends = anchor + (other.values.index - anchor).ceil(coarse.step)
-    grouped = other.values.groupby(ends)
-    return grouped.mean().where(grouped.count() * other.step >= coarse.step / 2)
+    covered = other.values.groupby(ends).count() * other.step >= coarse.step / 2
+    return interval_means(other.variable, other.values, ends).where(covered)
 
 
 def _merge(channels: list[Channel]) -> Channel:

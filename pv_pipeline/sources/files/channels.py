@@ -8,13 +8,14 @@ import pandas as pd
 from pv_pipeline.errors import FileError
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.units import Unit
+from pv_pipeline.sources.averaging import interval_means
 from pv_pipeline.sources.files import grid
 from pv_pipeline.sources.files.counters import interval_energy, looks_cumulative
 from pv_pipeline.sources.files.limits import MAX_STEPS, MAX_YEARS
 from pv_pipeline.sources.files.merging import Rows
 from pv_pipeline.sources.files.stamps import DAY
 from pv_pipeline.sources.files.steps import own_steps, typical_step
-from pv_pipeline.sources.files.wording import counted, duration, moment
+from pv_pipeline.sources.files.wording import counted, duration, utc_moment
 from pv_pipeline.sources.readings import Channel, WeatherChannel
 
 
@@ -40,11 +41,10 @@ def _checked_step(step: int | None, times: np.ndarray) -> int:
         )
     first, last = times.min(), times.max()
     if last - first > MAX_YEARS * 366 * DAY or (last - first) // step > MAX_STEPS:
-        period = " to ".join(moment(np.datetime64(int(time), "s")) for time in (first, last))
         raise FileError(
-            f"its stamps run from {period} in steps of {duration(step)}, past the limit of "
-            f"{MAX_YEARS} years or {MAX_STEPS:,} steps. Correct any wrong dates, or set a "
-            "longer `step`."
+            f"its stamps run from {utc_moment(first)} to {utc_moment(last)} in steps of "
+            f"{duration(step)}, past the limit of {MAX_YEARS} years or {MAX_STEPS:,} steps. "
+            "Correct any wrong dates, or set a longer `step`."
         )
     return step
 
@@ -93,7 +93,8 @@ def _on_own_grid(
         slip = np.diff(drift, prepend=0)
         seconds = step + np.where(np.abs(slip) > 2 * grid.drift_allowed(step), slip, 0)
     elif unit.kind == "energy" and len(values) > 48 and looks_cumulative(values):
-        notes.append(f"{variable} hardly ever falls. If it is a total, add `_counter` to `unit`.")
+        cure = "add `_counter` to `unit`" if unit.stored == "kW" else "export it by interval"
+        notes.append(f"{variable} hardly ever falls. If it is a total, {cure}.")
     return pd.Series(_converted(values, unit, seconds), ends, copy=False), lag
 
 
@@ -105,10 +106,7 @@ def _coarsened(
     if label == "instant":
         return values[ends == values.index]
     complete = values.groupby(ends).count() == step // own
-    if variable == "wind_direction":
-        east, north = (part(np.radians(values)).groupby(ends).mean() for part in (np.sin, np.cos))
-        return (np.degrees(np.arctan2(east, north)) % 360).where(complete)
-    return values.groupby(ends).mean().where(complete)
+    return interval_means(variable, values, ends).where(complete)
 
 
 def make_channel(

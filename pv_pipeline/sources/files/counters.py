@@ -6,14 +6,14 @@ from pv_pipeline.errors import FileError
 from pv_pipeline.sources.files.wording import counted
 
 
-def looks_cumulative(values: np.ndarray) -> bool:
+def looks_cumulative(values: np.ndarray, least_rises: int = 8) -> bool:
     """Whether values seldom fall, as a total that is reset at most daily does."""
     known = values[~np.isnan(values)]
     moves = np.diff(known)
     rises, falls = (moves > 0).sum(), moves < 0
     # A morning's power only rises too, but then it sinks by degrees.
     gradual = (falls & (known[1:] > known[:-1] / 2)).sum()
-    return bool(rises >= 8 and falls.sum() <= rises / 6 and gradual <= rises / 20)
+    return bool(rises >= least_rises and falls.sum() <= rises / 6 and gradual <= rises / 20)
 
 
 def _rebounds(totals: np.ndarray, gains: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from pv_pipeline.sources.files.parsing import Part
 from pv_pipeline.sources.files.stamps import ANY_ORDER
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_WIDEST_OFFSET = np.timedelta64(14, "h")
 
 
 def _candidates(part: Part) -> list[str]:
@@ -27,18 +28,32 @@ def _times(part: Part, order: str) -> np.ndarray:
     return times_in(part, "time" if f"time {order}" in part.arrays else "issue", order)
 
 
-def _days(part: Part, order: str) -> np.ndarray:
+def _dated(part: Part, order: str) -> np.ndarray:
     times = _times(part, order)
-    return times[~np.isnat(times)].astype("M8[D]").view(np.int64)
+    return times[~np.isnat(times)]
 
 
-def _unbroken(days: dict[str, np.ndarray]) -> str | None:
-    """The one order under which day follows day. Under the others they leap by months."""
+def _on_firsts_of_months(times: np.ndarray) -> bool:
+    """Allowing for stamps of 24:00, and for those that an offset has moved to UTC."""
+    earliest = times + _WIDEST_OFFSET
+    into_month = earliest - earliest.astype("M8[M]")
+    return bool((into_month <= np.timedelta64(1, "D") + 2 * _WIDEST_OFFSET).all())
+
+
+def _unbroken(times: dict[str, np.ndarray]) -> str | None:
+    """The one order under which day follows day. Under the others they leap by months.
+
+    None where leaps by months are as likely: with a row a date, or only firsts of months.
+    """
+    days = {order: each.astype("M8[D]").view(np.int64) for order, each in times.items()}
     moves = {order: np.abs(np.diff(each)) for order, each in days.items()}
-    best, *others = sorted(moves.values(), key=np.sum)
-    if best.sum() > 2 * np.count_nonzero(best) or any(o.sum() <= 5 * best.sum() for o in others):
+    best, *others = sorted(moves, key=lambda order: moves[order].sum())
+    travelled = moves[best].sum()
+    if travelled > 2 * np.count_nonzero(moves[best]) or moves[best].all():
         return None
-    return next(order for order in moves if moves[order] is best)
+    if any(moves[o].sum() <= 5 * travelled or _on_firsts_of_months(times[o]) for o in others):
+        return None
+    return best
 
 
 def _shown_by(part: Part, candidates: list[str], notes: list[str]) -> str | None:
@@ -46,7 +61,7 @@ def _shown_by(part: Part, candidates: list[str], notes: list[str]) -> str | None
         return candidates[0]
     if part.stated_order in candidates:
         return part.stated_order
-    order = _unbroken({order: _days(part, order) for order in candidates})
+    order = _unbroken({order: _dated(part, order) for order in candidates})
     if order:
         notes.append(_assumed(order))
     return order
@@ -68,8 +83,8 @@ def choose_orders(parts: list[tuple[str, Part]], notes: list[str]) -> list[str]:
     common = shown.pop() if len(shown) == 1 else None
     shared = [order for order in _ORDERS if all(order in options[i] for i in open_ones)]
     if open_ones and shared and common is None and not shown:
-        days = {o: [np.unique(_days(parts[i][1], o)) for i in open_ones] for o in shared}
-        if common := _unbroken({o: np.unique(np.concatenate(each)) for o, each in days.items()}):
+        times = {o: [_dated(parts[i][1], o) for i in open_ones] for o in shared}
+        if common := _unbroken({o: np.unique(np.concatenate(each)) for o, each in times.items()}):
             notes.append(_assumed(common))
     for index in open_ones:
         name, part = parts[index]

@@ -12,10 +12,11 @@ from pyarrow import csv as arrow_csv
 from pv_pipeline.errors import FileError
 from pv_pipeline.sites.file_source import FileFormat
 from pv_pipeline.sources.files.decoding import to_utf8
-from pv_pipeline.sources.files.layout import Layout, Rows, find_layout, kind_of
+from pv_pipeline.sources.files.last_line import LINES_COMPARED, Verdict, judge_last_line
+from pv_pipeline.sources.files.layout import Layout, Rows, find_layout
 from pv_pipeline.sources.files.limits import HEAD_BYTES, HEAD_ROWS, MAX_COLUMNS, MAX_ROWS
 from pv_pipeline.sources.files.names import time_role
-from pv_pipeline.sources.files.table import NO_TABLE, NoReadings, Table
+from pv_pipeline.sources.files.table import Table, why_no_table
 from pv_pipeline.sources.files.wording import counted
 
 _ALIGNED = "  "
@@ -28,6 +29,7 @@ _SEPARATORS = {
     " ": "spaces",
 }
 _BLOCK_BYTES = 2_000_000
+_TAIL_BYTES = 200_000
 _LINES_IN_A_CELL = 10
 
 
@@ -73,6 +75,7 @@ class _Body:
     width: int
     most_cells: int
     notes: list[str]
+    last_line: Verdict
     misshapen: list[int] = field(default_factory=list)
 
     def _blocks(self) -> Iterator[bytes]:
@@ -139,34 +142,19 @@ class _Body:
                     f"it has {problem}. Export it again, with a separator that no cell contains."
                 )
             self.notes.append(f"Skipped {problem}.")
+        if self.last_line == "unsure" and max(positions) >= self.width - 1:
+            self.notes.append(
+                "Its last line has no line end, so the number there was read but may be cut "
+                "short. Check it, if the file was copied while it was being written."
+            )
         columns = zip(positions, zip(*pieces, strict=True), strict=True)
         return {position: pa.concat_arrays(chunks) for position, chunks in columns}
 
 
-def _ending(cell: str) -> tuple[str, int]:
-    """How a cell ends: a stamp's fields or a number's last mark, and the length of what follows."""
-    cell = cell.strip()
-    pieces = re.findall(r"\w+", cell) or [""]
-    if kind_of(cell) in ("stamp", "clock"):
-        return str(len(pieces)), len(pieces[-1])
-    match = re.search(r"\d([.,])(\d*)$", cell)
-    return (match[1], len(match[2])) if match else ("", 0)
-
-
-def _is_cut_off(text: bytes, separator: str) -> bool:
-    """Whether an unended last line has fewer cells, or a shorter ending, than those before it."""
-    lines = text[-20_000:].decode(errors="ignore").split("\n")[1:][-12:]
-    if len(lines) < 3 or not re.search(r"\d", lines[-1]):
-        return False
-    *before, last = _split(lines, separator)
-    if lines[-1].count('"') % 2 or len(last) < max(1, min(map(len, before[-2:]))):
-        return True
-    cells = [row[-1] for row in before if row and kind_of(row[-1]) not in ("blank", "text")]
-    endings = set(map(_ending, cells))
-    if len(cells) < 8 or len(endings) > 1 or not re.search(r"\d", last[-1]):
-        return False
-    (mark, length), (last_mark, last_length) = endings.pop(), _ending(last[-1])
-    return bool(mark) and (last_mark != mark or last_length < length)
+def _last_line(text: bytes, separator: str) -> Verdict:
+    # The first of these lines is the header, or may have lost its start.
+    lines = text[-_TAIL_BYTES:].decode(errors="ignore").split("\n")[1:][-LINES_COMPARED:]
+    return judge_last_line(lines[-1], list(_split(lines, separator))) if lines else "whole"
 
 
 def _check_alignment(layout: Layout, rows: Rows, separator: str, settings: FileFormat) -> None:
@@ -219,19 +207,17 @@ def open_text(raw: bytes, settings: FileFormat) -> Table:
         if layout := find_layout(rows, settings.time_columns):
             break
     else:
-        last = text[-2000:].strip().rpartition(b"\n")[2]
-        if len(lines) < 30 and not re.search(rb"\d[-/:.,;\t]\d", last):
-            raise NoReadings("it holds no readings. Export it again.")
-        raise FileError(NO_TABLE)
+        raise why_no_table(lines)
     _check_alignment(layout, rows, separator, settings)
     notes = []
-    if text.count(b"\n", 0, HEAD_BYTES) > layout.start and _is_cut_off(text, separator):
+    last_line = _last_line(text, separator)
+    if last_line == "cut" and text.count(b"\n", 0, HEAD_BYTES) > layout.start:
         text = text[: text.rindex(b"\n") + 1]
         notes.append("Skipped the last line, which is cut off.")
     dated = [row for row in rows[layout.start :] if any(row[layout.anchor : layout.anchor + 1])]
     width = Counter(map(len, dated)).most_common(1)[0][0]
     named = 0 if layout.names_row is None else _filled_width(rows[layout.names_row])
     usual = Counter(map(_filled_width, dated)).most_common(1)[0][0]
-    body = _Body(text, separator, layout.start, width, max(named, usual), notes)
+    body = _Body(text, separator, layout.start, width, max(named, usual), notes, last_line)
     kind = f"{encoding} text, separated by {_SEPARATORS.get(separator, repr(separator))}"
     return Table(kind, layout, body.load, separator=separator, notes=notes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pv_pipeline.errors import FileError
 from pv_pipeline.sources.files.stamps import DAY
-from pv_pipeline.sources.files.wording import counted, moment
+from pv_pipeline.sources.files.wording import counted, utc_moment
 
 _YEAR = 366 * DAY
 
@@ -29,10 +29,6 @@ class Merged(NamedTuple):
     rows: Rows
     repeats: int
     conflicts: np.ndarray
-
-
-def _utc(seconds: int) -> str:
-    return f"{moment(np.datetime64(int(seconds), 's'))} UTC"
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:
@@ -76,7 +72,7 @@ def refuse_several_series(merged: Merged, variable: str, sheets: int) -> None:
         )
     raise FileError(
         f"{counted(clashing, 'stamp')} have more than one value of {variable} "
-        f"(first: {_utc(merged.conflicts[0])}). {cure}"
+        f"(first: {utc_moment(merged.conflicts[0])}). {cure}"
     )
 
 
@@ -91,8 +87,9 @@ def describe(merged: list[Merged], variable: str) -> list[str]:
     conflicts = np.concatenate([each.conflicts for each in merged])
     if len(conflicts):
         notes.append(
-            f"Found {counted(len(conflicts), 'conflict')} in {variable} (first: "
-            f"{_utc(conflicts.min())}) and kept the value of the newest file, or of its last row."
+            f"Found {counted(len(conflicts), 'conflict')} in {variable} "
+            f"(first: {utc_moment(conflicts.min())}) and kept the value of the newest file, "
+            "or of its last row."
         )
     return notes
 
@@ -112,12 +109,13 @@ def without_strays(rows: Rows, notes: list[str]) -> Rows:
     while len(bounds) > 2 and is_stray(bounds[-1] - bounds[-2], bounds[-2]):
         del bounds[-1]
     for edge in bounds[1:-1][:1]:
-        notes.append(f"No stamp lies between {_utc(times[edge - 1])} and {_utc(times[edge])}.")
+        before, after = map(utc_moment, times[edge - 1 : edge + 1])
+        notes.append(f"No stamp lies between {before} and {after}.")
     if bounds[-1] - bounds[0] == len(times):
         return rows
     inside = (rows.times >= times[bounds[0]]) & (rows.times <= times[bounds[-1] - 1])
     notes.append(
         f"Dropped {counted(int((~inside).sum()), 'stamp')} more than a year from all others "
-        f"(first: {_utc(rows.times[~inside][0])})."
+        f"(first: {utc_moment(rows.times[~inside][0])})."
     )
     return rows.take(inside)

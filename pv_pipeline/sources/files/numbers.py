@@ -119,6 +119,8 @@ def read_numbers(
 ) -> Numbers:
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return Numbers(np.array(column.to_numpy(zero_copy_only=False), dtype=float))
+    if pa.types.is_decimal(column.type):
+        return read_numbers(column.cast(pa.string()).cast(pa.float64()))
     column = as_text(column)
     if marks := [mark.strip().lower() for mark in missing]:
         plain = pc.utf8_lower(pc.utf8_trim_whitespace(column))

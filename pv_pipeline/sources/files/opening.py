@@ -14,7 +14,7 @@ from pv_pipeline.sources.files.delimited import open_text
 from pv_pipeline.sources.files.layout import Layout, find_layout
 from pv_pipeline.sources.files.limits import HEAD_ROWS, MAX_FILE_BYTES, MAX_ROWS
 from pv_pipeline.sources.files.shapes import as_text
-from pv_pipeline.sources.files.table import NO_TABLE, NoReadings, Table
+from pv_pipeline.sources.files.table import NO_READINGS, NO_TABLE, NoReadings, Table
 from pv_pipeline.sources.files.workbooks import open_workbook
 
 _TOO_LARGE = f"it is larger than {MAX_FILE_BYTES // 10**6:,} MB. Split it, or export fewer columns."
@@ -48,7 +48,7 @@ def _open_parquet(raw: bytes, settings: FileFormat) -> Table:
         if file.metadata.num_rows > MAX_ROWS:
             raise FileError(f"it has over {MAX_ROWS:,} rows. Export it at a longer interval.")
         if not file.metadata.num_rows:
-            raise NoReadings("it holds no readings. Export it again.")
+            raise NoReadings(NO_READINGS)
         titles = [field.name for field in file.schema_arrow if not pa.types.is_nested(field.type)]
         head = next(file.iter_batches(HEAD_ROWS, columns=titles))
         cells = [as_text(column).to_pylist() for column in head.columns]

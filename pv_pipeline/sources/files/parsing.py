@@ -135,7 +135,7 @@ def _unroll(part: Part, intervals: Intervals, values: np.ndarray, label: str, zo
 
 def _parse_table(table: Table, source: FileSource, zone: tzinfo) -> Part:
     layout = table.layout
-    part = Part({}, table.sheet, table.place(0).split()[0], notes=table.notes)
+    part = Part({}, table.sheet, table.row_word, notes=table.notes)
     variable, column = next(iter(source.columns.items()))
     intervals = find_intervals(layout) if column.source == "*" else None
     if intervals:

@@ -14,6 +14,7 @@ from pv_pipeline.errors import FileError
 from pv_pipeline.sites.fields import parse_timezone
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.units import unit_for
+from pv_pipeline.sites.variables import Variable
 from pv_pipeline.sources.files import channels, merging
 from pv_pipeline.sources.files.cache import ParseCache
 from pv_pipeline.sources.files.date_order import choose_orders
@@ -22,6 +23,7 @@ from pv_pipeline.sources.files.finding import matching_files
 from pv_pipeline.sources.files.limits import MAX_ROWS
 from pv_pipeline.sources.files.merging import Merged, Rows
 from pv_pipeline.sources.files.parsing import ParsedFile, Part, naming
+from pv_pipeline.sources.files.table import NO_READINGS
 from pv_pipeline.sources.files.wording import counted, quoted
 from pv_pipeline.sources.readings import Origin, SourceData
 
@@ -97,7 +99,7 @@ def _rows_by_file(
     """For each variable, each file's rows without repeats."""
     parts = [(_title(at, part), part) for at, parsed in files.items() for part in parsed.parts]
     if not parts:
-        raise FileError(f"{source.path}: it holds no readings. Export it again.")
+        raise FileError(f"{source.path}: {NO_READINGS}")
     for variable in source.columns:
         _check_column(variable, parts)
     orders = iter(choose_orders(parts, data.notes))
@@ -120,7 +122,7 @@ def _rows_by_file(
 
 
 def _add_channel(
-    data: SourceData, variable: str, files: list[Merged], source: FileSource, zone: tzinfo
+    data: SourceData, variable: Variable, files: list[Merged], source: FileSource, zone: tzinfo
 ) -> None:
     if not files:
         raise FileError("no row has a usable time. Check `timezone` and `issue_time_column`.")
@@ -129,7 +131,7 @@ def _add_channel(
     rows = merging.without_strays(merged.rows, data.notes)
     if np.isnan(rows.values).all():
         data.notes.append(f"Every cell of {variable} is empty.")
-    unit = next(unit_for(v, each.unit) for v, each in source.columns.items() if v == variable)
+    unit = unit_for(variable, source.columns[variable].unit)
     if source.issue_time_column:
         issued = channels.make_issued_channel(variable, rows, unit, source, zone, data.notes)
         data.weather.append(issued)

@@ -2,6 +2,8 @@
 
 from datetime import timedelta
 
+import numpy as np
+
 from pv_pipeline.sites.fields import format_duration
 
 
@@ -17,6 +19,10 @@ def quoted(cell: object) -> str:
 
 def moment(time: object) -> str:
     return str(time)[:16].replace("T", " ")
+
+
+def utc_moment(seconds: int) -> str:
+    return f"{moment(np.datetime64(int(seconds), 's'))} UTC"
 
 
 def duration(seconds: int) -> str:

@@ -17,7 +17,7 @@ from pv_pipeline.sources.files.delimited import open_text
 from pv_pipeline.sources.files.layout import find_layout
 from pv_pipeline.sources.files.limits import HEAD_ROWS, MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 from pv_pipeline.sources.files.names import positions
-from pv_pipeline.sources.files.table import NO_TABLE, Table
+from pv_pipeline.sources.files.table import Table, why_no_table
 from pv_pipeline.sources.files.wording import quoted
 
 _DAMAGED = (
@@ -105,4 +105,5 @@ def open_workbook(raw: bytes, settings: FileFormat) -> list[Table]:
     if len(filled) == 1 and len(filled[0][0]) == 1:
         # A CSV file opened with the wrong separator lands whole in the first column.
         return [open_text("".join(f"{row[0]}\n" for row in filled[0]).encode(), settings)]
-    raise FileError(NO_TABLE)
+    heads = (row for rows in filled for row in rows[:HEAD_ROWS])
+    raise why_no_table(["\t".join(map(_text, row)) for row in heads])

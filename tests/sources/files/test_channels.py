@@ -121,7 +121,7 @@ def test_a_stamp_years_away_is_dropped(read, stray):
 
 
 def test_too_long_a_period_is_refused(read):
-    with pytest.raises(FileError, match=r"2024-03-25 00:00 to 2201.*limit"):
+    with pytest.raises(FileError, match=r"2024-03-25 00:00 UTC to 2201.*limit"):
         read(rows(stamps(DAY, 30, "1min") + stamps("2201-01-01", 30, "1min")))
 
 

@@ -97,6 +97,45 @@ def test_a_last_line_that_is_cut_off_is_skipped(read, tail):
     assert "cut off" in result.notes
 
 
+@pytest.mark.parametrize(
+    "values, tail",
+    [
+        (["1250", "980.5", "1100.25"], "11"),
+        (["1.250,5", "980", "1.100"], "1"),
+        (["950 W", "1.2 kW", "800 W"], "950"),
+        (["950 W", "1.2 kW", "800 W"], "1.2"),
+    ],
+)
+def test_a_cut_shows_in_numbers_whose_length_varies(read, values, tail):
+    whole = rows(stamps(A, 12), values * 4, "time;p", ";")
+    result = read(f"{whole}2024-03-25 22:00;{tail}")
+    assert "cut off" in result.notes
+    assert result.values == read(whole).values
+
+
+@pytest.mark.parametrize("count", [1, 2, 12])
+@pytest.mark.parametrize("last", ["0", "95", "980.2"])
+def test_a_last_number_that_may_be_cut_is_read_with_a_note(read, count, last):
+    values = [*["300", "210.5", "180.25"] * 4, last][-count:]
+    result = read(rows(stamps(A, count), values).rstrip(), step="1h")
+    assert result.values[-1] == float(last)
+    assert "may be cut" in result.notes
+
+
+@pytest.mark.parametrize(
+    "header, values",
+    [("time,p", ["1.25"] * 12), ("time,p", ['"1"', '"25"']), ("time,p,q", ["1,1", "25,25"])],
+)
+def test_a_last_reading_that_is_surely_whole_needs_no_note(read, header, values):
+    result = read(rows(stamps(A, len(values)), values, header).rstrip())
+    assert len(result.values) == len(values)
+    assert not result.notes
+
+
+def test_a_total_on_the_last_line_is_no_reading_in_doubt(read):
+    assert "cut" not in read(rows(stamps(A, 12)) + "Total,78").notes
+
+
 def test_rows_of_several_meters_need_where(read):
     cells = [f"{stamp},{meter}" for stamp in stamps(A, 6) for meter in ("Norte", "Sur")]
     with pytest.raises(FileError, match="`where`"):

@@ -1,3 +1,5 @@
+from itertools import chain
+
 import pandas as pd
 import pytest
 
@@ -125,6 +127,30 @@ def test_successive_days_show_the_date_order(read, written):
     result = read(rows(stamps("2024-02-03", 72, written=written)))
     assert result.channel.values.index[-1] == pd.Timestamp("2024-02-05 23:00Z")
     assert "one day follows another" in result.notes
+
+
+@pytest.mark.parametrize(
+    "day, clocks",
+    [
+        (1, "00:00"),
+        (5, "00:00"),
+        (1, "10:00 11:00 12:00"),
+        (1, "22:00 23:00 24:00"),
+        (1, "00:00+02:00 01:00+02:00 02:00+02:00"),
+    ],
+)
+@pytest.mark.parametrize("files", [1, 6])
+def test_a_date_a_month_is_not_taken_for_successive_days(read, tmp_path, day, clocks, files):
+    months = [on(f"{day:02}/{month:02}/2024", clocks) for month in range(3, 9)]
+    for number, cells in enumerate(months if files > 1 else [list(chain(*months))]):
+        (tmp_path / f"{number}.csv").write_text(rows(cells))
+    with pytest.raises(FileError, match=r"nothing shows the order .* `date_order: dmy`"):
+        read(path="*.csv")
+
+
+def test_firsts_of_months_are_read_in_the_order_given(read):
+    cells = [cell for month in "345" for cell in on(f"01/0{month}/2024", "10:00 11:00 12:00")]
+    assert read(rows(cells), date_order="dmy").at["05-01 12:00"] == 9
 
 
 def test_the_date_order_shows_through_stamps_of_24_00(read):

@@ -1,4 +1,5 @@
 from datetime import date, datetime, time
+from decimal import Decimal
 
 import openpyxl
 import pandas as pd
@@ -90,3 +91,17 @@ def test_parquet_with_the_time_as_index(read, tmp_path, zone):
     frame = frame.tz_localize("UTC").tz_convert(zone) if zone else frame
     frame.assign(nested=[[1], [2], [3]]).to_parquet(tmp_path / "a.parquet")
     assert read(path="a.parquet").at == EXPECTED
+
+
+@pytest.mark.parametrize("lines", [[], [["time", "p"]]])
+def test_a_workbook_without_readings_does_not_stop_a_glob(read, tmp_path, lines):
+    write_workbook(tmp_path / "a.xlsx", March=month(3, 7))
+    write_workbook(tmp_path / "b.xlsx", April=lines)
+    result = read(path="*.xlsx")
+    assert result.values == [7] * 6
+    assert "b.xlsx: It holds no readings" in result.notes
+
+
+def test_exact_decimals_in_parquet_are_never_thousands(read, tmp_path):
+    FRAME.assign(p=[Decimal(str(p)) for p in FRAME["p"]]).to_parquet(tmp_path / "a.parquet")
+    assert read(path="a.parquet").at == pytest.approx(EXPECTED)
