@@ -23,16 +23,21 @@ def diagnose(site: Site, channels: list[Channel]) -> list[Finding]:
     for channel in channels:
         if channel.modelled:
             continue
-        source = _source_of(site, channel.variable)
+        sources = _sources_of(site, channel.variable)
+        # Where sources overlap, the readings are those of the last.
+        source = sources[-1] if sources else None
+        others = ", ".join(other.path for other in sources[:-1])
+        doubt = f" The fault may lie in {others} instead, which gives it too." if others else ""
         if message := clock_fault(site, channel, source):
-            findings.append(Finding("clock", channel.variable, message))
+            findings.append(Finding("clock", channel.variable, message + doubt))
         if message := unit_fault(site, channel, source):
-            findings.append(Finding("units", channel.variable, message))
+            findings.append(Finding("units", channel.variable, message + doubt))
     return findings
 
 
-def _source_of(site: Site, variable: str) -> FileSource | None:
-    for source in site.sources:
-        if source.kind == "file" and source.role == "measurement" and variable in source.columns:
-            return source
-    return None
+def _sources_of(site: Site, variable: str) -> list[FileSource]:
+    return [
+        source
+        for source in site.sources
+        if source.kind == "file" and source.role == "measurement" and variable in source.columns
+    ]

@@ -10,9 +10,11 @@ from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.units import UNITS, Unit, unit_for
 from pv_pipeline.sites.variables import GLOSSARY, SOLAR
+from pv_pipeline.sources.files.counters import looks_cumulative
 from pv_pipeline.sources.readings import Channel
 
 _SAMPLE = 10_000
+_LEAST_RISES = 100
 # The best readings as a share of the best under a clear sky. Clouds raise diffuse light
 # severalfold, and can hide the beam for weeks.
 _BELIEVABLE = {"dhi": (0.2, 12.0), "dni": (0.0, 1.7), "bhi": (0.0, 1.7)}
@@ -30,7 +32,7 @@ def unit_fault(site: Site, channel: Channel, source: FileSource | None) -> str |
     unit = unit_for(variable, columns[variable].unit if columns else GLOSSARY[variable].unit)
     place = f"for {variable} in the source {source.path}" if source else f"for {variable}"
     values = series.to_numpy(float)
-    if unit.kind != "counter" and unit.stored == "kW" and _only_rises(values):
+    if unit.kind != "counter" and unit.stored == "kW" and looks_cumulative(values, _LEAST_RISES):
         cure = f"Set `unit: {unit.name.removesuffix('h')}h_counter` {place}"
         return f"{variable} almost never falls, like an energy counter. {cure}."
     if variable in _USUAL_WEATHER:
@@ -38,12 +40,6 @@ def unit_fault(site: Site, channel: Channel, source: FileSource | None) -> str |
     if variable in SOLAR and channel.step.total_seconds() <= COARSEST_STEP:
         return _solar_fault(site, channel, series, unit, place)
     return None
-
-
-def _only_rises(values: np.ndarray) -> bool:
-    change = np.diff(values)
-    rises, falls = (change > 0).sum(), (change < 0).sum()
-    return bool(rises > 100 and falls < 0.1 * rises)
 
 
 def _reread(value: float, declared: Unit, step: pd.Timedelta) -> dict[str, float]:

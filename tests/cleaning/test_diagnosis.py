@@ -128,3 +128,21 @@ def test_a_counter_declared_as_energy():
 def test_too_little_to_judge_gives_no_finding(readings):
     values = pd.Series(readings, stamps(20)[: len(readings)], dtype=float)
     assert diagnose(make_site(), [channel("pv_power", values, "10min")]) == []
+
+
+def test_a_warning_names_the_source_that_wins_and_then_the_others():
+    old, new = (
+        declared(unit=unit, source={"path": path}).sources[0]
+        for unit, path in (("kW", "old.csv"), ("MW", "new.csv"))
+    )
+    site = make_site(**MIAMI, sources=[old, new])
+    message = only_finding(site, "pv_power", cloudy(site, stamps(40)) * 1000, "units")
+    assert "`unit: kW` for pv_power in the source new.csv, not MW" in message
+    assert "may lie in old.csv" in message
+
+
+def test_an_hourly_counter_that_restarts_after_each_short_day_is_found():
+    site = declared("load", "kWh")
+    times = stamps(30, "1h")
+    totals = pd.Series(np.clip(times.hour - 8, 0, 8) * 10.0, times)
+    assert "`unit: kWh_counter`" in only_finding(site, "load", totals, "units")
