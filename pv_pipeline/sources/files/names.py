@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from pv_pipeline.sites.units import Unit, find_unit
 
-_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_BRACKETS = re.compile(r"[(\[{（]([^()\[\]{}（）]*)[)\]}）]")
 _TIME_WORDS = {
     "year": "year yr yyyy ano anio anno",
     "month": "month mo mon mes",
@@ -50,7 +50,7 @@ def time_role(name: str) -> str | None:
 
 def bare_unit(cell: str) -> Unit | None:
     """The unit in a cell that holds nothing else, like `[kW]`."""
-    return find_unit(cell.strip(" ()[]{}"))
+    return find_unit(cell.strip(" ()[]{}（）"))
 
 
 def unit_in(name: str) -> Unit | None:

@@ -33,6 +33,7 @@ def suggest(tmp_path):
         ("Temperatura ambiente (ºC)", "temp_air", "degC"),
         ("AirTemp_F", "temp_air", "degF"),
         ("Velocidad del viento (km/h)", "wind_speed", "km/h"),
+        ("Generación（MW）", "pv_power", "MW"),
         ("Dirección del viento (°)", "wind_direction", "deg"),
     ],
 )
