@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 
 import dagster as dg
-import pyarrow.parquet as pq
 from dagster._core.definitions.asset_checks.asset_check_evaluation import (
     AssetCheckEvaluationTargetMaterializationData,
 )
@@ -27,7 +26,7 @@ from pv_pipeline.orchestration.resources import RunContext
 from pv_pipeline.stages.stage import Context, Outcome, Stage, is_current, last_outcome
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
-from pv_pipeline.storage.tables import part_files
+from pv_pipeline.storage.tables import count_rows, last_rows, part_files
 
 _PREVIEW_ROWS = 8
 _SPECS = {asset.key.path[-1]: asset.get_asset_spec() for asset in ASSETS}
@@ -35,15 +34,9 @@ _SPECS = {asset.key.path[-1]: asset.get_asset_spec() for asset in ASSETS}
 
 def _table_metadata(project: Project, table: str, owner: str) -> dict[str, Any]:
     paths = part_files(project, table, owner)
-    metadata: dict[str, Any] = {
-        "dagster/partition_row_count": sum(pq.read_metadata(p).num_rows for p in paths)
-    }
+    metadata: dict[str, Any] = {"dagster/partition_row_count": sum(map(count_rows, paths))}
     if paths:
-        with pq.ParquetFile(paths[-1]) as file:
-            last = (
-                file.read_row_group(file.num_row_groups - 1) if file.num_row_groups else file.read()
-            )
-        rows = last.slice(max(0, len(last) - _PREVIEW_ROWS)).to_pandas()
+        rows = last_rows(paths[-1], _PREVIEW_ROWS).to_pandas(use_threads=False)
         records = json.loads(
             rows.to_json(orient="records", date_format="iso", date_unit="s", double_precision=3)
         )

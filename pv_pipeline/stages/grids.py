@@ -120,8 +120,17 @@ def _totals(
     return totals.assign(lead_minutes=lead, reserve_coverage=coverage)
 
 
-def _issued(context: Context, parts: list[Part]) -> tuple[list[pd.DataFrame], pd.Series]:
-    """Each part's forecast for the grid's issue times, and the grid's basis for each.
+class Gathered(NamedTuple):
+    """Each part's forecast, on one index. By issue time, what is amiss with them; and the issue
+    times at which any of them is a replay."""
+
+    forecasts: list[pd.DataFrame]
+    faults: dict[pd.Timestamp, list[str]]
+    replayed: set[pd.Timestamp]
+
+
+def _gather(context: Context, parts: list[Part]) -> Gathered:
+    """The forecasts for the grid's issue times.
 
     A site without a forecast of that issue time gives its latest earlier one. With none, the
     totals are null: a missing plant is not a plant at zero.
@@ -136,11 +145,14 @@ def _issued(context: Context, parts: list[Part]) -> tuple[list[pd.DataFrame], pd
     when = when[when["issue_time"] >= (context.since or when["issue_time"].max())]
     shortest = min(part.site.forecasts[part.product].horizon for part in parts)
     when = when[when["valid_time"] - when["issue_time"] <= shortest]
-    forecasts, faults = [], {time: [] for time in when["issue_time"]}  # type: ignore[var-annotated]
+    forecasts, faults, replayed = gathered = Gathered(
+        [], {t: [] for t in when["issue_time"]}, set()
+    )
     for part, rows in zip(parts, tables, strict=True):
         rows = rows.assign(own_issue=rows["issue_time"]).sort_values("issue_time")
         found = pd.merge_asof(when, rows, on="issue_time", by="valid_time")
         forecasts.append(found.set_index(_WHEN)[_VALUES])
+        replayed.update(found["issue_time"][found["replay"].eq(True)].unique())
         for row in found.drop_duplicates("issue_time", keep="last").itertuples():
             if pd.isna(row.mean):
                 faults[row.issue_time].append(f"{part.site.id} has no forecast")
@@ -148,9 +160,7 @@ def _issued(context: Context, parts: list[Part]) -> tuple[list[pd.DataFrame], pd
                 faults[row.issue_time].append(f"{part.site.id} has an older forecast")
             elif is_degraded(row.basis):
                 faults[row.issue_time].append(f"{part.site.id} is on {row.basis.partition(':')[0]}")
-    return forecasts, pd.Series(
-        {time: list(dict.fromkeys(found)) for time, found in faults.items()}, dtype=object
-    )
+    return gathered
 
 
 def _backtest_grid(
@@ -187,23 +197,27 @@ def add_up(context: Context, grid: str) -> Outcome:
     with lock(project, f"grid {grid}", "net_load"):
         _backtest_grid(context, grid, groups, coverage)
         for name, parts in groups.items():
-            forecasts, faults = _issued(context, parts)
-            if faults.empty:
+            forecasts, faults, replayed = _gather(context, parts)
+            if not faults:
                 continue
             omitted = [f"{site} is left out" for site in _left_out(sites, parts)]
-            basis = faults.map(
-                lambda found, omitted=omitted: ", ".join(found + omitted) or "champion"
-            )
+            basis = {
+                at: ", ".join(dict.fromkeys(found + omitted)) or "champion"
+                for at, found in faults.items()
+            }
             totals = _totals(parts, forecasts, _scores(_backtests(context, parts)), coverage)
-            totals = totals.assign(product=name, basis=totals["issue_time"].map(basis))
+            times, latest = totals["issue_time"], max(basis)
+            totals = totals.assign(
+                product=name, basis=times.map(basis), replay=times.isin(replayed)
+            )
             for month, rows in by_month(totals).items():
                 merge_rows(project, "net_load", grid, rows, month)
             reserve = totals.loc[
                 totals["quantity"] == totals["quantity"].iloc[-1], "reserve_up"
             ].max()
-            summary[f"{name} issue time"] = basis.index[-1].isoformat()
+            summary[f"{name} issue time"] = latest.isoformat()
             summary[f"{name} highest reserve up, kW"] = None if pd.isna(reserve) else float(reserve)
-            degraded += [f"{name}: {basis.iloc[-1]}."] if basis.iloc[-1] != "champion" else []
+            degraded += [f"{name}: {basis[latest]}."] if basis[latest] != "champion" else []
         if sites:
             export_grid(project, grid, sites[0])
     check = Check(

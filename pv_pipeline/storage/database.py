@@ -26,16 +26,16 @@ def _literal(text: object) -> str:
 
 def _views(project: Project) -> dict[str, str]:
     views = {}
-    for table in SCHEMAS:
+    for table, schema in SCHEMAS.items():
         folder = (project.warehouse / "tables" / table).resolve()
         # DuckDB refuses a pattern that matches nothing, so each table has an empty file.
-        if not (empty := folder / "_schema" / "empty.parquet").exists():
+        empty = folder / "_schema" / "empty.parquet"
+        if not empty.exists() or (schema.added and pq.read_schema(empty) != arrow_schema(table)):
             with replacing(empty) as aside:
                 pq.write_table(arrow_schema(table).empty_table(), aside)
         files = _literal(f"{glob.escape(folder.as_posix())}/*/*.parquet")
-        views[table] = (
-            f"CREATE VIEW {table} AS SELECT * FROM read_parquet({files}, hive_partitioning = false)"
-        )
+        options = "hive_partitioning = false" + (", union_by_name = true" if schema.added else "")
+        views[table] = f"CREATE VIEW {table} AS SELECT * FROM read_parquet({files}, {options})"
     return views
 
 

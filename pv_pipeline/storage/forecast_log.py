@@ -22,10 +22,10 @@ def by_month(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def _same(old: pd.DataFrame, new: pd.DataFrame) -> bool:
-    values = ["mean", *QUANTILE_NAMES]
+    values, labels = ["mean", *QUANTILE_NAMES], ["basis", "model_version", "replay"]
     return (
         len(old) == len(new)
-        and all(old[name].iloc[0] == new[name].iloc[0] for name in ("basis", "model_version"))
+        and all(old[name].iloc[0] == new[name].iloc[0] for name in labels)
         and np.allclose(old[values], new[values], atol=2e-4)
     )
 

@@ -7,11 +7,13 @@ Columns = dict[str, tuple[str, str]]
 
 
 class Schema(NamedTuple):
-    """No two rows share their `key`. The first column names the site or grid that owns the row."""
+    """No two rows share their `key`. The first column names the site or grid that owns the row.
+    `added` names the last columns if older files lack them; there they are read as null."""
 
     description: str
     columns: Columns
     key: str = ""
+    added: str = ""
 
 
 _SITE: Columns = {"site": ("text", "The site's id")}
@@ -308,8 +310,13 @@ SCHEMAS: dict[str, Schema] = {
     ),
     "net_load": Schema(
         "Each grid's total PV, load and net load, with the reserve.",
-        _GRID | {"basis": ("text", "`champion`, or the sites on a fallback or left out")},
+        _GRID
+        | {
+            "basis": ("text", "`champion`, or the sites on a fallback or left out"),
+            "replay": ("boolean", "A site's forecast in it is a replay; null if not recorded"),
+        },
         "grid product quantity issue_time valid_time",
+        added="replay",
     ),
     "net_load_backtests": Schema(
         "The same, over the test period that the grid's sites share.",

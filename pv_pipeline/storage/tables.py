@@ -1,6 +1,7 @@
 """Reading and writing Parquet. A table is a folder for each owner, holding a few parts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ _TYPES = {
     "integer": pa.int64(),
     "boolean": pa.bool_(),
 }
+_REPEATING = ("text", "integer")
 
 
 @cache
@@ -56,9 +58,12 @@ def part_files(project: Project, table: str, owner: str) -> list[Path]:
 def write_part(
     project: Project, table: str, owner: str, frame: pd.DataFrame, part: str = "all"
 ) -> None:
+    rows = _to_arrow(table, owner, frame)
+    # Times and measurements seldom repeat, so a dictionary of them only costs time.
+    repeating = [n for n, (kind, _) in SCHEMAS[table].columns.items() if kind in _REPEATING]
     with replacing(part_file(project, table, owner, part)) as aside:
         pq.write_table(
-            _to_arrow(table, owner, frame), aside, compression="zstd", row_group_size=131_072
+            rows, aside, compression="zstd", row_group_size=131_072, use_dictionary=repeating
         )
 
 
@@ -69,15 +74,46 @@ def keep_parts(project: Project, table: str, owner: str, parts: Iterable[str]) -
         path.unlink(missing_ok=True)
 
 
-def _read(path: Path, columns: list[str] | None, filters: list[Any] | None) -> pa.Table:
+@contextmanager
+def _opened(path: Path) -> Iterator[pa.NativeFile]:
+    """One open file stays whole if a writer replaces the path meanwhile."""
     try:
-        # Through one open file, which stays whole if a writer replaces the path meanwhile.
         with pa.OSFile(str(path)) as file:
-            return pq.read_table(file, columns=columns, filters=filters or None)
+            yield file
     except pa.ArrowInvalid:
         raise WarehouseError(
             f"{path} is damaged. Restore it from a backup, or delete it and run again."
         ) from None
+
+
+def _read(path: Path, table: str, columns: list[str] | None, filters: list[Any] | None) -> pa.Table:
+    with _opened(path) as file:
+        part = pq.ParquetFile(file)
+        if not filters:
+            rows = part.read(columns, use_threads=part.num_row_groups > 1)
+        elif part.num_row_groups > 1:
+            rows = pq.read_table(file, columns=columns, filters=filters)
+        else:
+            # With no row group to skip, Arrow's scanner takes longer to start than to read.
+            needed = columns and list({*columns, *(name for name, *_ in filters)})
+            rows = part.read(needed, use_threads=False).filter(pq.filters_to_expression(filters))
+    schema = arrow_schema(table)
+    for name in SCHEMAS[table].added.split():
+        if name not in part.schema_arrow.names:
+            rows = rows.append_column(name, pa.nulls(len(rows), schema.field(name).type))
+    return rows.select(columns or schema.names)
+
+
+def count_rows(path: Path) -> int:
+    with _opened(path) as file:
+        return pq.read_metadata(file).num_rows
+
+
+def last_rows(path: Path, count: int) -> pa.Table:
+    with _opened(path) as file:
+        part = pq.ParquetFile(file)
+        rows = part.read_row_groups(range(part.num_row_groups)[-1:], use_threads=False)
+    return rows.slice(max(0, len(rows) - count))
 
 
 def read_table(
@@ -93,11 +129,10 @@ def read_table(
     paths = part_files(project, table, owner)
     if parts is not None:
         paths = sorted(set(paths) & {part_file(project, table, owner, part) for part in parts})
-    empty = arrow_schema(table).empty_table()
-    found = [_read(path, columns, filters) for path in paths]
-    return pa.concat_tables(found or [empty.select(columns or empty.column_names)]).to_pandas(
-        categories=categories
-    )
+    schema = arrow_schema(table)
+    found = [_read(path, table, columns, filters) for path in paths]
+    rows = pa.concat_tables(found or [schema.empty_table().select(columns or schema.names)])
+    return rows.to_pandas(categories=categories, use_threads=False)
 
 
 def merge_rows(
@@ -107,7 +142,7 @@ def merge_rows(
     if frame.empty:
         return
     key = SCHEMAS[table].key.split()
-    new = _to_arrow(table, owner, frame).to_pandas()
+    new = _to_arrow(table, owner, frame).to_pandas(use_threads=False)
     rows = pd.concat([read_table(project, table, owner, [part]), new])
     write_part(project, table, owner, rows.drop_duplicates(key, keep="last").sort_values(key), part)
 

@@ -67,7 +67,20 @@ def test_a_replay_fills_each_missed_night(project):
         versions.loc[rows["model_version"], "trained_until"].to_numpy()
         <= rows["issue_time"].to_numpy()
     ).all()
-    assert table(project, "net_load")["issue_time"].nunique() == 4
+    totals = table(project, "net_load")
+    assert totals["issue_time"].nunique() == 4
+    assert totals["replay"].eq(True).all()
+
+
+def test_a_live_forecast_takes_the_place_of_an_equal_replay_for_good(project):
+    for as_of, replay in ((END, True), (None, False), (END, False)):
+        night(project, END, as_of=as_of)
+        for name in ("forecasts", "net_load"):
+            assert set(table(project, name)["replay"]) == {replay}
+    grid = json.loads(
+        latest_file(project, "grids", project.site("island").grid, "json").read_text()
+    )
+    assert grid["rows"][0]["replay"] is False
 
 
 def test_a_better_forecast_supersedes_the_first_and_both_are_kept(project):

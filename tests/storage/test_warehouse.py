@@ -1,6 +1,7 @@
 import duckdb
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,7 +12,7 @@ from pv_pipeline.storage.paths import safe_name
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
 from pv_pipeline.storage.spreadsheets import to_csv
-from pv_pipeline.storage.tables import part_file, read_table, write_part
+from pv_pipeline.storage.tables import arrow_schema, merge_rows, part_file, read_table, write_part
 
 ROW = {
     "name": "x",
@@ -98,3 +99,29 @@ def test_different_names_get_different_plain_file_names(names):
 def test_formulas_stay_text_in_csv_and_negative_numbers_stay_numbers():
     rows = pd.DataFrame({"=h": ["=1+1", "@x", "plain", None], "n": [-1.5, 2, 3, None]})
     assert to_csv(rows) == "'=h,n\n'=1+1,-1.5\n'@x,2.0\nplain,3.0\n,\n"
+
+
+def test_a_column_that_older_files_lack_is_null_in_them(project):
+    schema = arrow_schema("net_load")
+    row = pd.DataFrame([dict.fromkeys(schema.names) | {"mean": 1.0, "replay": True}])
+    publish_views(project)
+    write_part(project, "net_load", "g", row, "2024-01")
+    for path in (project.warehouse / "tables" / "net_load").glob("*/*.parquet"):
+        pq.write_table(pq.read_table(path).drop_columns("replay"), path)
+    assert query(project, "SELECT replay IS NULL FROM net_load").to_numpy().tolist() == [[True]]
+
+    write_part(project, "net_load", "g", row, "2024-02")
+    assert read_table(project, "net_load", "g")["replay"].tolist() == [None, True]
+    assert query(project, "SELECT count(*), count(replay) FROM net_load").iloc[0].tolist() == [2, 1]
+    merge_rows(project, "net_load", "g", row.assign(product="other"), "2024-01")
+    assert query(project, "SELECT count(*), count(replay) FROM net_load").iloc[0].tolist() == [3, 2]
+
+
+@pytest.mark.parametrize("count", [10, 140_000])
+def test_rows_can_be_chosen_by_a_column_that_is_not_read(project, count):
+    times = pd.date_range("2024", periods=count, freq="min", tz="UTC")
+    rows = pd.DataFrame({"time": times, "value": np.arange(count, dtype=float)})
+    rows = rows.assign(variable="load", step_seconds=60, sun_lag_seconds=30, modelled=False)
+    write_part(project, "readings", "a", rows)
+    found = read_table(project, "readings", "a", None, ["value"], [("time", ">", times[-3])])
+    assert found.to_dict("list") == {"value": [count - 2, count - 1]}
