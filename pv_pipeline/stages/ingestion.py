@@ -25,7 +25,7 @@ from pv_pipeline.storage.tables import keep_parts, stacked, write_part
 
 
 def accept_site(context: Context, site: Site, previous: Outcome) -> Outcome:
-    files = context.project.site_files()
+    files = context.project.site_files() if site.neighbours else {}
     for name in site.neighbours or ():
         if name not in files:
             raise SiteError(

@@ -50,6 +50,11 @@ def _daily_scores(rows: pd.DataFrame, site: Site) -> pd.DataFrame:
     return daily.assign(day=days.tz_convert("UTC")).reset_index(drop=True)
 
 
+def _rmse_and_bias(rows: pd.DataFrame) -> tuple[float, float]:
+    error = rows["mean"] - rows["observed"]
+    return float(np.sqrt((error**2).mean())), float(error.mean())
+
+
 def _drift(context: Context, site: Site, key: str, rows: pd.DataFrame) -> str | None:
     """Whether the serving champion's latest errors are far above those of its validation."""
     if (entry := current_champion(context.project, site.id, key)) is None:
@@ -59,8 +64,7 @@ def _drift(context: Context, site: Site, key: str, rows: pd.DataFrame) -> str | 
     if rows["issue_time"].dt.floor("D").nunique() < _DRIFT_MIN_DAYS:
         return None
     expected = load_champion(context.project, site.id, entry["version"]).recipe.validation_rmse
-    error = rows["mean"] - rows["observed"]
-    rmse, bias = np.sqrt((error**2).mean()), error.mean()
+    rmse, bias = _rmse_and_bias(rows)
     if expected is None or (rmse <= _DRIFT_RMSE * expected and abs(bias) <= _DRIFT_BIAS * expected):
         return None
     return (
@@ -97,9 +101,7 @@ def score_issued(context: Context, site: Site, previous: Outcome) -> Outcome:
             continue
         key = task_key(product, target)
         tables.append(_daily_scores(rows, site).assign(product=product, target=target))
-        summary[f"{key} recent RMSE"] = float(
-            np.sqrt(((rows["mean"] - rows["observed"]) ** 2).mean())
-        )
+        summary[f"{key} recent RMSE"] = _rmse_and_bias(rows)[0]
         if message := _drift(context, site, key, rows):
             drifted[key] = message
     merge_rows(project, "live_scores", site.id, stacked(tables))

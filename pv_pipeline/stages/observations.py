@@ -1,6 +1,7 @@
 """From readings to the `observations` table, cleaning again only from where they changed."""
 
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 
 import pandas as pd
 
@@ -14,6 +15,7 @@ from pv_pipeline.stages.ingestion import changed_months
 from pv_pipeline.stages.quality import Tally, finding_checks, tally, total, value_checks
 from pv_pipeline.stages.stage import Context, Outcome, digest, is_intact
 from pv_pipeline.storage.histories import load_channels, long_rows
+from pv_pipeline.storage.project import MAX_NEIGHBOURS, Project
 from pv_pipeline.storage.tables import keep_parts, read_table, stacked, write_part
 
 TABLE = "observations"
@@ -31,10 +33,6 @@ class Cleaned:
     latest: dict[str, str] = field(default_factory=dict)
     ends: dict[str, str] = field(default_factory=dict)
     findings: dict[str, dict[str, str]] = field(default_factory=lambda: {"clock": {}, "units": {}})
-
-
-def _metered(context: Context, site: Site) -> dict[str, str]:
-    return outcome_of(context, site, READINGS).data.get("metered", {})
 
 
 def _month_digests(context: Context, site: Site) -> dict[str, str]:
@@ -61,9 +59,22 @@ def _resume_from(months: dict[str, str], before: Cleaned) -> pd.Timestamp | None
     )
 
 
+@lru_cache(maxsize=4 * MAX_NEIGHBOURS)
+def _recent_channels(
+    project: Project, site_id: str, since: pd.Timestamp, _version: str
+) -> list[Channel]:
+    """Each of a site's neighbours asks for the same weeks. Whole histories are too big to keep."""
+    return load_channels(project, site_id, since)
+
+
 def _channels(context: Context, site: Site, since: pd.Timestamp | None) -> list[Channel]:
     """Modelled data never mixes with a variable that a meter supplies, now or in the past."""
-    metered, channels = _metered(context, site), load_channels(context.project, site.id, since)
+    readings = outcome_of(context, site, READINGS)
+    if since is None or readings.fingerprint is None:
+        channels = load_channels(context.project, site.id, since)
+    else:
+        channels = _recent_channels(context.project, site.id, since, readings.version)
+    metered = readings.data.get("metered", {})
     return [c for c in channels if not (c.modelled and c.variable in metered)]
 
 
@@ -89,11 +100,8 @@ def _write_year(
 
 
 def clean_readings(context: Context, site: Site, previous: Outcome) -> Outcome:
-    project, months, metered = (
-        context.project,
-        _month_digests(context, site),
-        _metered(context, site),
-    )
+    project, months = context.project, _month_digests(context, site)
+    metered = outcome_of(context, site, READINGS).data.get("metered", {})
     recipe, start = digest([cleaning_settings(site), OBSERVATIONS.code_version, metered]), None
     if previous.data.get("recipe") == recipe and is_intact(project, previous):
         start = _resume_from(months, Cleaned(**previous.data))

@@ -40,7 +40,8 @@ def _online_parts(context: Context, site: Site) -> list[str]:
     return [part for part in parts if part.startswith(_ONLINE)]
 
 
-def _store_files(context: Context, site: Site) -> dict[str, object]:
+def _store_files(context: Context, site: Site, before: dict[str, str]) -> dict[str, object]:
+    """`before` has a digest of each part that is stored. One that is the same is not written."""
     found = {
         position: read_file_source(context, site, position, source)
         for position, source in enumerate(site.sources)
@@ -48,13 +49,19 @@ def _store_files(context: Context, site: Site) -> dict[str, object]:
     }
     rows = stacked(_rows(data, position) for position, data in found.items())
     parts = _by_year(rows, "files")
+    digests = {
+        part: str(pd.util.hash_pandas_object(some, index=False).sum())
+        for part, some in parts.items()
+    }
     for part, some in parts.items():
-        write_part(context.project, TABLE, site.id, some, part)
+        if digests[part] != before.get(part):
+            write_part(context.project, TABLE, site.id, some, part)
     keep_parts(context.project, TABLE, site.id, [*parts, *_online_parts(context, site)])
     origins = stacked(origin_rows("file", data.origins) for data in found.values())
     write_part(context.project, "sources", site.id, origins, "weather_files")
     return {
-        "content": str(pd.util.hash_pandas_object(rows).sum()) if len(rows) else "",
+        "content": digest(digests) if digests else "",
+        "parts": digests,
         "notes": [note for data in found.values() for note in data.notes],
     }
 
@@ -92,9 +99,9 @@ def gather(context: Context, site: Site, previous: Outcome) -> Outcome:
         if online.weather or previous.fingerprint is None:
             fetched = digest([fetched, context.started, [o.sha256 for o in online.origins]])
     inputs = digest([source_files(context, site, weather=True), WEATHER.code_version])
-    files = previous.data.get("files", {})
-    if files.get("inputs") != inputs or not is_intact(context.project, previous):
-        files = _store_files(context, site) | {"inputs": inputs}
+    files = previous.data.get("files", {}) if is_intact(context.project, previous) else {}
+    if files.get("inputs") != inputs:
+        files = _store_files(context, site, files.get("parts", {})) | {"inputs": inputs}
     return Outcome(
         digest([files["content"], fetched]),
         {"rows fetched": sum(len(channel.values) for channel in online.weather)},

@@ -102,3 +102,20 @@ def test_a_bad_file_changes_no_table_and_is_on_record(tmp_path):
     for name, rows in zip(("readings", "observations", "sources"), before, strict=True):
         pd.testing.assert_frame_equal(table(project, name), rows)
     assert table(project, "notices", "level = 'error'")["stage"].tolist() == ["readings"]
+
+
+def test_a_night_writes_only_the_years_of_weather_that_changed(tmp_path):
+    frame = island_frame(40, start="2023-12-10T06:00Z")
+    project = write_site(tmp_path, frame.iloc[:-24])
+    ingest(project)
+    old = part_file(project, "weather_forecasts", "island", "files_2023")
+    written = old.stat().st_mtime_ns
+    write_readings(tmp_path, frame)
+    ingest(project)
+    assert old.stat().st_mtime_ns == written
+    assert table(project, "weather_forecasts")["time"].max() == frame.index[-1]
+
+    frame.loc[frame.index[0], "forecast_temp_air"] = 3.25
+    write_readings(tmp_path, frame)
+    ingest(project)
+    assert len(table(project, "weather_forecasts", "variable = 'temp_air' AND value = 3.25")) == 1
