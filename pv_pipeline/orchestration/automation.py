@@ -7,6 +7,7 @@ import dagster as dg
 
 from pv_pipeline.orchestration.jobs import night_config, nightly_forecast, weather_ahead
 from pv_pipeline.orchestration.liveness import end_lost_runs
+from pv_pipeline.orchestration.pruning import KEPT_FOR, prune_runs
 from pv_pipeline.orchestration.resources import ProjectFolder
 from pv_pipeline.orchestration.runs import ATTEMPTS, STEP_TAG, ask_sites, attempts, unfinished
 from pv_pipeline.stages import timetable
@@ -92,3 +93,13 @@ def new_readings(
 def lost_runs(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg.SkipReason:
     lost = end_lost_runs(context.instance, folder.open())
     return dg.SkipReason(f"Ended {', '.join(lost)}." if lost else "No run is lost.")
+
+
+@dg.sensor(
+    minimum_interval_seconds=3600,
+    default_status=dg.DefaultSensorStatus.RUNNING,
+    description=f"Deletes runs older than {KEPT_FOR.days} days, but none that holds a partition's "
+    "latest materialization or failure.",
+)
+def old_runs(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg.SkipReason:
+    return dg.SkipReason(f"Deleted {prune_runs(context.instance, folder.open())} runs.")

@@ -9,6 +9,7 @@ from pv_pipeline.orchestration.automation import (
     lost_runs,
     new_readings,
     nightly,
+    old_runs,
     weather_before_issue,
 )
 from pv_pipeline.orchestration.jobs import JOBS, replayed_nights
@@ -23,7 +24,7 @@ def build_definitions(root: Path) -> dg.Definitions:
         assets=[*ASSETS, replayed_nights, report_asset()],
         jobs=[*JOBS, REPORT_JOB],
         schedules=[nightly, weather_before_issue],
-        sensors=[site_files, new_readings, fresh_report, lost_runs],
+        sensors=[site_files, new_readings, fresh_report, lost_runs, old_runs],
         resources={
             "folder": ProjectFolder(root=str(root.resolve())),
             "io_manager": dg.InMemoryIOManager(),

@@ -8,7 +8,7 @@ import dagster as dg
 
 from pv_pipeline.models.registry import MODELS
 from pv_pipeline.orchestration.partitions import DAYS, LINEAGE_ONLY
-from pv_pipeline.orchestration.resources import ProjectFolder, RunContext, plain_failures
+from pv_pipeline.orchestration.resources import ProjectFolder, RunContext, naming, plain_failures
 from pv_pipeline.stages import catalogue as stages
 from pv_pipeline.stages.stage import Outcome, Stage, now
 
@@ -68,7 +68,7 @@ def _night(
 
 def _raise_failures(night: dict[str, Any]) -> None:
     lines = [
-        message if owner in message else f"{owner}: {message}"
+        naming(owner, message)
         for owner, messages in night["failures"].items()
         for message in dict.fromkeys(messages)
     ]

@@ -19,9 +19,10 @@ from pv_pipeline.orchestration.home import open_instance
 from pv_pipeline.orchestration.jobs import night_config, training_job
 from pv_pipeline.orchestration.liveness import end_lost_runs
 from pv_pipeline.orchestration.partitions import model_partition
+from pv_pipeline.orchestration.pruning import prune_runs
 from pv_pipeline.orchestration.report_server import report_index
 from pv_pipeline.orchestration.reporting import report_config
-from pv_pipeline.orchestration.resources import PROGRESS
+from pv_pipeline.orchestration.resources import PROGRESS, naming
 from pv_pipeline.orchestration.runs import unfinished
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages import catalogue as stages
@@ -132,7 +133,7 @@ def _messages(instance: dg.DagsterInstance, run_id: str, partition: str | None) 
                 f"The details are in `pv-pipeline ui`, under run {run_id[:8]}."
             )
         site = (partition or "").rpartition("|")[2]
-        messages.append(message if f"{site}." in message or not site else f"{site}: {message}")
+        messages.append(naming(site, message))
     if messages:
         return messages
     endings = instance.all_logs(run_id, of_type=dg.DagsterEventType.RUN_FAILURE)
@@ -149,3 +150,4 @@ def launcher(project: Project) -> Iterator[Launcher]:
             # LightGBM and PyTorch are imported later, and then take only their share of the cores.
             os.environ.update(thread_limits(local_slots(settings)))
         yield Launcher(project, instance, build_definitions(project.root))
+        prune_runs(instance, project)

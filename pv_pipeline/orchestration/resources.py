@@ -1,6 +1,7 @@
 """What joins a Dagster run to a project folder."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -48,6 +49,13 @@ class ProjectFolder(dg.ConfigurableResource):
             lambda stage, site, outcome: log_outcome(run, project, stage.name, site, outcome),
             **options,
         )
+
+
+def naming(owner: str, message: str) -> str:
+    """The message, led by its site or grid unless it names that already, or that one's file."""
+    name = re.escape(owner)
+    named = re.search(rf"^{name}[: ]|(^|[/\\]){name}\.ya?ml\b", message)
+    return message if named or not owner else f"{owner}: {message}"
 
 
 @contextmanager

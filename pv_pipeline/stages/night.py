@@ -21,15 +21,23 @@ class Night:
     problems: dict[str, list[str]] = field(default_factory=dict)
     fallbacks: dict[str, list[str]] = field(default_factory=dict)
 
-    def attempt(self, owner: str, work: Callable[[], Outcome]) -> Outcome | None:
+    def attempt(
+        self,
+        owner: str,
+        work: Callable[[], Outcome],
+        report: Callable[[Outcome], None] = lambda outcome: None,
+    ) -> Outcome | None:
+        """`report` hears of work that was done. It reads the owner's tables, so it can fail too."""
+        outcome = None
         try:
             outcome = work()
+            if not outcome.skipped:
+                report(outcome)
         except Exception as error:
             if not isinstance(error, PipelineError | OSError):
                 logging.getLogger(__name__).debug("%s failed", owner, exc_info=True)
             self.failures.setdefault(owner, []).append(describe(error))
-            return None
-        if outcome.problems:
+        if outcome and outcome.problems:
             self.problems.setdefault(owner, []).extend(outcome.problems)
         return outcome
 
@@ -60,12 +68,13 @@ def run_night(
             night.failures[site_id] = [str(error)]
             with suppress(KeyError):
                 sites.append(context.sites[site_id])
+    # Neighbours in a row share what has been read.
+    sites.sort(key=lambda site: site.grid or "")
     # Step by step, so that every neighbour's data is in before any forecast is made.
     for stage in stages:
         for site in sites:
-            outcome = night.attempt(site.id, partial(refresh, stage, context, site))
-            if outcome and not outcome.skipped:
-                context.on_refresh(stage, site.id, outcome)
+            report = partial(context.on_refresh, stage, site.id)
+            outcome = night.attempt(site.id, partial(refresh, stage, context, site), report)
             if outcome and stage is FORECASTS:
                 bases = outcome.data["bases"]
                 for key, basis in bases.items():
@@ -79,8 +88,7 @@ def run_night(
     from pv_pipeline.stages.grids import add_up
 
     for grid in sorted({site.grid for site in sites if site.grid}):
-        if outcome := night.attempt(f"grid {grid}", partial(add_up, context, grid)):
-            on_grid(grid, outcome)
+        night.attempt(f"grid {grid}", partial(add_up, context, grid), partial(on_grid, grid))
     if context.as_of is None:
         _tell_webhook(context, night)
     return night

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pv_pipeline
-from pv_pipeline.errors import PipelineError
+from pv_pipeline.errors import PipelineError, describe
 from pv_pipeline.sites.site import Site
 from pv_pipeline.storage.paths import table_folder
 from pv_pipeline.storage.project import Project, neighbours_of
@@ -136,11 +136,11 @@ def _refresh_neighbours(stage: Stage, context: Context, site: Site) -> None:
                 continue
             try:
                 outcome = refresh(earlier, context, neighbour)
-            except PipelineError as error:
-                context.say(f"{site.id}: going on without news of {neighbour.id}. {error}")
-            else:
                 if not outcome.skipped:
                     context.on_refresh(earlier, neighbour.id, outcome)
+            except (PipelineError, OSError) as error:
+                why = describe(error)
+                context.say(f"{site.id}: going on without news of {neighbour.id}. {why}")
 
 
 def _post_notices(context: Context, site: Site, stage: Stage, **levels: list[str]) -> None:

@@ -2,11 +2,15 @@ import subprocess
 import sys
 
 import dagster as dg
+import pandas as pd
 import pytest
 
+from pv_pipeline.atomic import write_atomically
 from pv_pipeline.orchestration.partitions import model_partition
+from pv_pipeline.orchestration.resources import naming
 from pv_pipeline.storage.database import query
-from tests.orchestration.islands import write_readings
+from pv_pipeline.storage.tables import part_file, read_table, write_part
+from tests.orchestration.islands import add_site, write_readings
 
 
 def test_the_definitions_load_without_slow_libraries_or_a_look_at_the_sites(tmp_path):
@@ -81,3 +85,30 @@ def test_materializing_forecasts_adds_up_the_grid(trained, set_clock):
         instance=trained.instance, asset_selection=[dg.AssetKey("forecasts")], partition_key="north"
     )
     assert trained.latest("net_load").metadata["day_ahead issue time"].value[:10] == "2024-04-01"
+
+
+def test_a_damaged_old_file_fails_its_site_alone_and_by_name(trained, set_clock):
+    add_site(trained.root, "a")
+    damaged = part_file(trained.project, "forecasts", "a", "2020-01")
+    write_atomically(damaged, "cut off")
+    write_part(trained.project, "forecasts", "a", pd.DataFrame(), "2020-02")
+    set_clock("2024-04-01T06:10Z")
+    assert not trained.jobs.launch("nightly_forecast")
+    (failure,) = trained.jobs.failures
+    assert failure.startswith(f"a: {damaged} is damaged")
+    assert trained.latest("forecasts").partition == "north"
+    assert read_table(trained.project, "forecasts", "north")["issue_time"].nunique() == 2
+
+
+@pytest.mark.parametrize(
+    ("message", "named"),
+    [
+        ("pv: cannot replay", True),
+        ("pv has no earlier champion", True),
+        ("/srv/sites/pv.yaml, line 1", True),
+        ("/srv/sites/old_pv.yaml, line 1", False),
+        ("This is a fault in pv-pipeline", False),
+    ],
+)
+def test_a_failure_names_its_site_once(message, named):
+    assert naming("pv", message) == (message if named else f"pv: {message}")
