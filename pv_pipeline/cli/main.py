@@ -14,6 +14,7 @@ from pv_pipeline.cli.sql import sql
 from pv_pipeline.cli.ui import ui
 from pv_pipeline.cli.worker import worker
 from pv_pipeline.errors import describe
+from pv_pipeline.orchestration.garbage import collect_less_often
 
 
 class _Commands(click.Group):
@@ -39,6 +40,7 @@ class _Commands(click.Group):
 @click.pass_context
 def main(ctx: click.Context, project: Path) -> None:
     """Forecast PV power, irradiance and load."""
+    collect_less_often()
     ctx.obj = project
 
 

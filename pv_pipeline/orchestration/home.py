@@ -26,7 +26,7 @@ def _derived_config(settings: ProjectSettings) -> dict[str, Any]:
         "run_coordinator": {
             "module": f"{__package__}.queueing",
             "class": "RoutingCoordinator",
-            "config": {"dequeue_interval_seconds": 2} | ({"gpus": cluster.gpus} if cluster else {}),
+            "config": {"dequeue_interval_seconds": 1} | ({"gpus": cluster.gpus} if cluster else {}),
         },
     }
     if cluster:
