@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from pv_pipeline.cli.running import command_line, open_project
+from pv_pipeline.cli.folder import command_line, open_project
 from pv_pipeline.errors import FileError, SiteError
 
 

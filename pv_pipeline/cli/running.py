@@ -1,6 +1,5 @@
 """The commands that materialize things: `run`, `forecast`, `demo` and `rollback`."""
 
-import shlex
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from pv_pipeline.cli.folder import command_line, open_project
 from pv_pipeline.errors import SiteError
 
 if TYPE_CHECKING:
@@ -17,27 +17,6 @@ if TYPE_CHECKING:
 site_option = click.option(
     "--site", "site_ids", multiple=True, metavar="ID", help="Only this site. May be repeated."
 )
-
-
-def open_project(root: Path, create: bool = False) -> "Project":
-    from pv_pipeline.storage.project import Project
-
-    if not create and not (root / "sites").is_dir() and not (root / "warehouse").is_dir():
-        raise SiteError(
-            f"{root.resolve()} is not a project: it has no sites/ folder. Start one with "
-            "`pv-pipeline demo` or `pv-pipeline add-site`, or name one with --project."
-        )
-    return Project(root).open()
-
-
-def command_line(root: Path, command: str) -> str:
-    """What to type to run a command on this project."""
-    import shutil
-    import sys
-
-    program = "pv-pipeline" if shutil.which("pv-pipeline") else shlex.quote(sys.argv[0])
-    project = "" if root.resolve() == Path.cwd() else f" --project {shlex.quote(str(root))}"
-    return f"{program}{project} {command}"
 
 
 def chosen_sites(project: "Project", site_ids: Sequence[str]) -> list[str]:
