@@ -66,6 +66,8 @@ class Accuracy:
     @cached_property
     def by_day(self) -> pd.DataFrame:
         """The same without the night, which flatters the sun's. For load it is every hour."""
+        if self.target == "load":
+            return self.overall
         return self._pooled("daylight").reindex(self.overall.index)
 
     @cached_property

@@ -55,7 +55,12 @@ def _last_fingerprints(project: Project) -> dict[str, Any]:
 
 def _write_page(folder: Path, page: Page, now: pd.Timestamp) -> None:
     def write(template: str, gather: Callable[[], dict[str, Any]]) -> bool:
-        content = gather() | {"status": page.status, "now": now.tz_convert(page.clock)}
+        content = gather() | {
+            "status": page.status,
+            "outlooks": page.status.outlooks,
+            "credits": page.status.credits,
+            "now": now.tz_convert(page.clock),
+        }
         for language in LANGUAGES:
             html = render(template, language, page.path, "../../", content)
             write_atomically(folder / language / page.path, html)

@@ -24,6 +24,7 @@ _FAULT = re.compile(r"(.+) (has no forecast|has an older forecast|is left out|is
 class GridStatus(Status):
     """`outlooks` has each product's main total, and `parts` the load and PV behind a net load."""
 
+    kind = "grids"
     members: list[SiteStatus]
     clock: tzinfo
     parts: dict[str, list[Outlook]]
@@ -35,20 +36,18 @@ class GridStatus(Status):
     @property
     def totals(self) -> list[Outlook]:
         """The product that says most about tomorrow, with its parts."""
-        return [each for main in leading(self.outlooks) for each in self.with_parts(main)]
+        mains = leading(self.outlooks)
+        return [each for main in mains for each in (main, *self.parts[main.product])]
 
-    def with_parts(self, main: Outlook) -> list[Outlook]:
-        return [main, *self.parts[main.product]]
-
-    def faults(self, outlook: Outlook) -> list[tuple[str, str, str]]:
-        """(site, fault, fallback) for each entry of the basis; only `site` if it is unknown."""
+    def faults(self, outlook: Outlook) -> dict[tuple[str, str], list[str]]:
+        """(fault, fallback) → the sites that have it. An unknown entry is kept whole."""
         titles = {member.id: member.title for member in self.members}
-        entries = outlook.basis.split(", ") if outlook.degraded else []
-        return [
-            (titles.get(match[1], match[1]), match[2], match[3]) if match else (entry, "", "")
-            for entry in entries
-            for match in [_FAULT.fullmatch(entry)]
-        ]
+        found: dict[tuple[str, str], list[str]] = {}
+        for entry in outlook.basis.split(", ") if outlook.degraded else []:
+            match = _FAULT.fullmatch(entry)
+            site, fault, fallback = match.groups() if match else (entry, "", "")
+            found.setdefault((fault, fallback), []).append(titles.get(site, site))
+        return found
 
 
 class GridRecord(NamedTuple):

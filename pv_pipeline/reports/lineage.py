@@ -15,26 +15,26 @@ from pv_pipeline.storage.tables import read_table
 
 _MIN_WEIGHT = 0.005
 _BLIND = dict.fromkeys(("climatology", "clear_sky"), "no_inputs")
-_TABLES = {
-    "model_versions": ("trained_at", "trained_until"),
-    "training_data": ("first_reading", "validation_from", "test_from", "test_until"),
-    "promotions": ("decided_at",),
-    "champion_weights": (),
-    "training_curves": (),
-    "tuning_trials": (),
-    "input_selection": (),
-}
+_TABLES = (
+    "model_versions",
+    "training_data",
+    "promotions",
+    "champion_weights",
+    "training_curves",
+    "tuning_trials",
+    "input_selection",
+)
 
 
 class Training(NamedTuple):
-    """`champion` and `data` are rows of `model_versions` and `training_data`. `weights` are each
-    member's share of the mean, averaged over the leads. `curves` and `searches` are by model."""
+    """`champion` and `data` are rows of `model_versions` and `training_data`. `blends` are by the
+    key of their label. `curves` and `searches` are by model."""
 
     product: str
     target: str
     champion: pd.Series | None
     data: pd.Series | None
-    weights: pd.Series
+    blends: dict[str, pd.Series]
     promotions: pd.DataFrame
     curves: dict[str, pd.DataFrame]
     searches: dict[str, pd.DataFrame]
@@ -46,8 +46,9 @@ class Training(NamedTuple):
         return rows.dropna(subset=["correlation", "index_correlation"], how="all")
 
 
-def _local(project: Project, site: Site, table: str, times: tuple[str, ...]) -> pd.DataFrame:
+def _local(project: Project, site: Site, table: str) -> pd.DataFrame:
     rows = read_table(project, table, site.id)
+    times = rows.select_dtypes("datetimetz")
     return rows.assign(**{name: rows[name].dt.tz_convert(site.clock) for name in times})
 
 
@@ -56,13 +57,23 @@ def _row(rows: pd.DataFrame, column: str, value: object) -> pd.Series | None:
     return found.iloc[-1] if len(found) else None
 
 
-def _weights(rows: pd.DataFrame, basis: str) -> pd.Series:
-    """Of the blend that `basis` names. Empty if an unfitted model stood in."""
-    best = next((rung for rung in RUNGS if (rows["rung"] == rung).any()), None)
-    fallback = read_basis(basis)[0]
-    rows = rows[rows["rung"] == (fallback if fallback in RUNGS else _BLIND.get(fallback, best))]
+def _shares(rows: pd.DataFrame) -> pd.Series:
+    """Each member's share of the mean, averaged over the leads."""
     shares = rows.groupby("member")["mean_weight"].sum() / rows["lead_minutes"].nunique()
     return shares[shares >= _MIN_WEIGHT].sort_values(ascending=False)
+
+
+def _blends(rows: pd.DataFrame, basis: str) -> dict[str, pd.Series]:
+    """The champion's own, and the one that `basis` names if that is another."""
+    best = next((rung for rung in RUNGS if (rows["rung"] == rung).any()), None)
+    fallback = read_basis(basis)[0]
+    used = fallback if fallback in RUNGS else _BLIND.get(fallback, best)
+    rungs = {"blend": best} | ({} if used == best else {"blend_used": used})
+    return {
+        label: _shares(own)
+        for label, rung in rungs.items()
+        if len(own := rows[rows["rung"] == rung])
+    }
 
 
 def _training(
@@ -78,7 +89,7 @@ def _training(
         *task,
         champion,
         _row(tables["training_data"], "data_version", data_version),
-        _weights(weights[weights["model_version"] == version], outlook.basis if outlook else ""),
+        _blends(weights[weights["model_version"] == version], outlook.basis if outlook else ""),
         promotions,
         dict(iter(tables["training_curves"].groupby("model"))),
         dict(iter(tables["tuning_trials"].groupby("model"))),
@@ -88,7 +99,7 @@ def _training(
 
 def read_training(project: Project, site: Site, status: SiteStatus) -> list[Training]:
     """For each task that has a model: the champion that issued its newest forecast, if one did."""
-    tables = {name: _local(project, site, name, times) for name, times in _TABLES.items()}
+    tables = {name: _local(project, site, name) for name in _TABLES}
     outlooks = {(outlook.product, outlook.target): outlook for outlook in status.outlooks}
     return [
         _training(task, outlooks.get(task), own)
@@ -100,5 +111,4 @@ def read_training(project: Project, site: Site, status: SiteStatus) -> list[Trai
 
 def read_sources(project: Project, site: Site) -> pd.DataFrame:
     """Newest first."""
-    rows = _local(project, site, "sources", ("arrived_at",))
-    return rows.sort_values("arrived_at", ascending=False)
+    return _local(project, site, "sources").sort_values("arrived_at", ascending=False)

@@ -79,7 +79,7 @@ def site_page(project: Project, status: SiteStatus, grids: list[GridStatus]) -> 
     grid = next((grid.id for grid in grids if site and grid.id == site.grid), None)
     return Page(
         "site" if site else "failed",
-        page_path("sites", status.id),
+        page_path(status.kind, status.id),
         status,
         site.clock if site else UTC,
         _files(project, _SITE_TABLES, status.id),
@@ -92,7 +92,7 @@ def grid_page(project: Project, grid: GridStatus) -> Page:
     scores = [path for member in grid.members for path in part_files(project, "scores", member.id)]
     return Page(
         "grid",
-        page_path("grids", grid.id),
+        page_path(grid.kind, grid.id),
         grid,
         grid.clock,
         _files(project, _GRID_TABLES, grid.id) + scores,
@@ -104,13 +104,17 @@ def grid_page(project: Project, grid: GridStatus) -> Page:
 def overview_content(
     sites: list[SiteStatus], grids: list[GridStatus], now: pd.Timestamp
 ) -> dict[str, Any]:
-    """The overview keeps the clock that most sites do."""
+    """The overview keeps the clock that most sites do. Of what needs attention, failures come
+    first, and then whatever has a message, as that is the cause of the rest."""
     clocks = [status.site.clock for status in sites if status.site] or [UTC]
     local = now.tz_convert(mode(clocks))
+    statuses: list[Status] = [*grids, *sites]
+    ailing = [status for status in statuses if status.level != "ok"]
     return {
+        "ailing": sorted(ailing, key=lambda status: (status.level != "error", not status.alerts)),
         "sites": sites,
         "grids": grids,
         "credits": {credit for status in sites for credit in status.credits},
         "now": local,
-        "outlooks": [outlook for status in [*sites, *grids] for outlook in status.outlooks],
+        "outlooks": [outlook for status in statuses for outlook in status.outlooks],
     }

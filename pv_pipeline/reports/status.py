@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import ClassVar, NamedTuple, TypeVar
 
 import pandas as pd
 
@@ -40,8 +41,9 @@ class Credit(NamedTuple):
 
 @dataclass(kw_only=True)
 class Status:
-    """`credits` are for the sources whose data the page shows."""
+    """`kind` is the folder of its page. `credits` are for the sources whose data the page shows."""
 
+    kind: ClassVar[str]
     id: str
     outlooks: list[Outlook] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
@@ -83,6 +85,7 @@ class Status:
 class SiteStatus(Status):
     """`site` is the version last accepted if the file is broken, and None if there is none."""
 
+    kind = "sites"
     site: Site | None
 
     @property
@@ -134,10 +137,9 @@ def _outlooks(project: Project, site: Site, now: pd.Timestamp) -> list[Outlook]:
     ]
 
 
-def _fill(project: Project, status: SiteStatus, site: Site, now: pd.Timestamp) -> None:
-    notices = status.attempt(lambda: _notices(project, site))
-    status.notices += notices or []
-    status.outlooks = status.attempt(lambda: _outlooks(project, site, now)) or []
+def _credits(sites: list[Site]) -> set[Credit]:
+    sources = [source for site in sites for source in site.sources]
+    return {Credit(source.kind, getattr(source, "credit", None) or "") for source in sources}
 
 
 def site_statuses(project: Project, now: pd.Timestamp) -> list[SiteStatus]:
@@ -150,11 +152,8 @@ def site_statuses(project: Project, now: pd.Timestamp) -> list[SiteStatus]:
         statuses.append(SiteStatus(id=site_id, site=accepted, notices=[notice]))
     for status in statuses:
         if site := status.site:
-            _fill(project, status, site, now)
-            used = [site, *neighbours_of(site, valid)]
-            status.credits = {
-                Credit(source.kind, getattr(source, "credit", None) or "")
-                for each in used
-                for source in each.sources
-            }
+            notices = status.attempt(partial(_notices, project, site))
+            status.notices += notices or []
+            status.outlooks = status.attempt(partial(_outlooks, project, site, now)) or []
+            status.credits = _credits([site, *neighbours_of(site, valid)])
     return sorted(statuses, key=lambda status: status.title.casefold())

@@ -38,11 +38,11 @@ def unit_of(variable: str) -> str:
     return _SIGNS.get(unit, unit)
 
 
-def decimals_for(size: float) -> int:
-    """Enough for three significant figures, and at most three."""
+def decimals_for(size: float, most: int = 3) -> int:
+    """Enough for three significant figures."""
     if not size or not math.isfinite(size):
         return 0
-    return min(3, max(0, 2 - math.floor(math.log10(abs(size)))))
+    return min(most, max(0, 2 - math.floor(math.log10(abs(size)))))
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,9 @@ class Words:
         """A name from the tables. One without a translation stays as it is."""
         return self(f"{section}.{name}") if f"{section}.{name}" in texts() else name
 
-    def counted(self, key: str, count: int) -> str:
-        one, many = self(key, n=self.number(count, 0)).split("|")
-        return one if count == 1 else many
+    def counted(self, key: str, count: int, **values: object) -> str:
+        one, many = texts()[key][self.language].split("|")
+        return (one if count == 1 else many).format(n=self.number(count, 0), **values)
 
     def number(self, value: float | None, decimals: int | None = None) -> str:
         if value is None or pd.isna(value):

@@ -16,7 +16,7 @@ DRAWN = """[...document.querySelectorAll('.chart')].every(
     (box) => box.querySelector('.main-svg')?.width.baseVal.value === box.clientWidth)"""
 MARKS_DRAWN = """[...document.querySelectorAll('.chart')].map(
     (box) => box.querySelectorAll('.js-line, .point, .hm image').length)"""
-OVERFLOWING = """[document.documentElement, ...document.querySelectorAll('.scroll')].filter(
+OVERFLOWING = """[document.documentElement, ...document.querySelectorAll('.scroll, .jumps')].filter(
     (box) => box.scrollWidth > box.clientWidth).length"""
 
 

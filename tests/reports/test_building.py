@@ -96,6 +96,25 @@ def test_a_replay_is_not_called_tomorrow_and_a_missing_total_is_not_zero(project
     assert "Energy – Peak – Reserve up –" in words_of(grid)
 
 
+def test_sites_with_the_same_fault_share_a_sentence(project):
+    keep_only(project, "town")
+    basis = "town has no forecast, a is on clear_sky, b has no forecast, something new"
+    change(project, "net_load", GRID, lambda rows: rows.assign(basis=basis))
+    write_report(project, now=NOW)
+    assert (
+        "2 sites have no forecast, so the totals that need them are blank: Puerto Ayora; b. "
+        "The forecast of a is based on a cloudless sky, for want of history. "
+        "The reserve does not allow for its clouds. something new"
+    ) in words_of(page_file(project))
+
+
+def test_a_night_has_no_peak_hour(project):
+    keep_only(project, FORMULA)
+    change(project, "forecasts", FORMULA, lambda rows: rows.assign(mean=0.0))
+    write_report(project, now=NOW)
+    assert "Peak 0 kW no sun is expected" in words_of(page_file(project, FORMULA))
+
+
 def test_a_broken_file_keeps_its_forecast_and_a_damaged_table_costs_only_its_section(project):
     keep_only(project, "cut_off", FORMULA)
     (project.root / "sites" / f"{FORMULA}.yaml").write_text("pv: [")

@@ -72,6 +72,17 @@ def test_a_missing_interval_is_a_gap_and_leaves_no_total():
     assert {(band["start"], len(band["y"])) for band in bands} == {(0, 30), (31, 1), (33, 15)}
 
 
+def test_a_forecast_of_one_interval_still_shows_its_bands():
+    found = outlook("2024-05-10", hours=1)
+    *bands, _ = charts.forecast(found, Words("en")).traces
+    assert [(band["type"], band["base"], band["y"]) for band in bands] == [
+        ("bar", [70], [60]),
+        ("bar", [80], [40]),
+        ("bar", [90], [20]),
+    ]
+    assert " 100.0," in charts.sparkline(found.rows, "pv_power").line
+
+
 def test_a_cloudless_sky_has_no_reserve_and_no_bands():
     found = outlook("2024-05-10", basis="clear_sky: no live readings")
     assert (found.headline.energy, found.headline.reserve_up) == (2400, None)

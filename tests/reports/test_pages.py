@@ -62,6 +62,21 @@ def test_the_sentence_gives_the_champions_skill_and_its_doubt(archipelago):
     ) in words_of(page_file(archipelago, "town"))
 
 
+@pytest.mark.parametrize(
+    ("target", "scope", "opening"), [("load", "all", "The"), ("pv_power", "daylight", "By day the")]
+)
+def test_the_average_error_leaves_out_the_night_only_for_the_sun(
+    archipelago, target, scope, opening
+):
+    [mae] = one(
+        archipelago,
+        f"select value from scores where site = 'town' and target = '{target}' and metric = 'mae' "
+        f"and scope = '{scope}' and model = 'champion' and lead_minutes is null",
+    )
+    said = f"{opening} forecast was off by {Words('en').number(mae)} kW"
+    assert said in words_of(page_file(archipelago, "town"))
+
+
 def test_a_trained_site_has_every_chart(archipelago):
     assert set(charts_of(page_file(archipelago, "town"))) >= {
         "PV power",
@@ -96,15 +111,17 @@ def test_a_site_with_no_history_claims_nothing(archipelago):
     text = words_of(page_file(archipelago, FORMULA))
     for said in ("a cloudless sky", "Reserve –", "has not been tested", "no readings yet"):
         assert said in text
+    assert "MWh at most" in text and "expected" not in text.lower()
 
 
 def test_a_failed_source_and_a_broken_file_are_explained_in_spanish(archipelago):
     overview = words_of(page_file(archipelago, language="es"))
     assert "Isabela La fuente meteorológica falló" in overview
     assert "typo El archivo del sitio tiene un error" in overview
+    assert overview.index("typo") < overview.index("Isabela") < overview.index(GRID)
     site = words_of(page_file(archipelago, "cut_off", "es"))
-    assert "Mensaje original, en inglés" in site and "HTTP 500" in site
-    assert "Se basa en lo habitual para la época y la hora." in site
+    assert "Detalles, en inglés" in site and "HTTP 500" in site
+    assert "El pronóstico se basa en lo habitual para la época y la hora." in site
     assert "latitud" in words_of(page_file(archipelago, "typo", "es"))
 
 
@@ -133,11 +150,12 @@ def test_a_grids_page_gives_net_load_reserve_and_their_record(archipelago):
         f"the reserves covered {Words('en').number(covered, 1)} %",
         f"The forecast of {MARKUP_NAME} is based on a model that needs no weather forecast.",
         "Hindsight weather",
+        "This one is a fallback, so its errors may be larger.",
     ):
         assert said in text
 
 
-def test_the_blend_shown_is_the_one_that_made_the_fallback(archipelago):
+def test_a_fallbacks_blend_is_shown_beside_the_champions_own(archipelago):
     shares = query(
         archipelago,
         "select member, 100 * avg(mean_weight) as share from champion_weights where site = ? and "
@@ -146,4 +164,8 @@ def test_the_blend_shown_is_the_one_that_made_the_fallback(archipelago):
         [MARKUP_ID],
     )
     member, share = shares.iloc[0]
-    assert f"Its blend {member} {share:.0f} %" in words_of(page_file(archipelago, MARKUP_ID))
+    text = words_of(page_file(archipelago, MARKUP_ID))
+    assert "Its blend" in text and f"Used this time {member} {share:.0f} %" in text
+    usual = words_of(page_file(archipelago, "town"))
+    assert "Its blend" in usual and "Used this time" not in usual
+    assert "were then trained again on all the data" in usual

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.cleaning.flags import FLAGS
+from pv_pipeline.reports import charts
 from pv_pipeline.reports.backtest import choose_weeks
 from pv_pipeline.reports.readings import MARKS, mark_of, summarise_readings
+from pv_pipeline.reports.wording import Words
 from pv_pipeline.storage.tables import read_table
 
 HOUR = pd.Timedelta("1h")
@@ -31,6 +33,13 @@ def test_neither_winter_nor_missing_readings_pass_for_cloud():
 
 def test_a_short_test_shows_what_there_is():
     assert [len(w) for w in choose_weeks(sunshine([1, 2, 3]), HOUR, solar=True).values()] == [72]
+
+
+def test_a_curve_of_small_losses_is_not_rounded_into_steps():
+    losses = np.linspace(0.0026, 0.0024, 30)
+    rows = pd.DataFrame({"epoch": range(30), "training_loss": losses, "held_out_loss": np.nan})
+    [line] = charts.training_curve(rows, "load", Words("en")).traces
+    assert len(set(line["y"])) == 30
 
 
 def test_every_flag_has_a_mark():

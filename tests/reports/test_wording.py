@@ -86,6 +86,10 @@ def test_a_share_is_never_rounded_to_none_or_all():
     assert shares == ["0.0%", "<0.1%", ">99.9%", "100.0%"]
 
 
+def test_a_bar_in_a_name_does_not_part_singular_from_plural():
+    assert EN.counted("fault.has an older forecast", 1, names="a|b").startswith("a|b is counted")
+
+
 def test_dates():
     assert EN.day(date(2024, 9, 4), "long") == "Wednesday 4 September 2024"
     assert ES.day(date(2024, 9, 4), "long") == "miércoles, 4 de septiembre de 2024"
@@ -93,5 +97,5 @@ def test_dates():
 
 def test_an_unknown_fallback_is_still_told():
     assert ES.basis("guess: fog, not trained") == (
-        "Se basa en guess. Motivo: fog; no hay ningún modelo entrenado."
+        "El pronóstico se basa en guess. Motivo: fog; no hay ningún modelo entrenado."
     )

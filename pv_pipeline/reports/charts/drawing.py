@@ -1,6 +1,7 @@
 """What every chart shares. A chart is plotly's JSON; `static/report.js` adds the common style."""
 
 import html
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -31,10 +32,20 @@ def largest(values: ArrayLike) -> float:
     return float(np.nanmax(np.abs(np.asarray(values, float)), initial=0))
 
 
+def stride(count: float, most: int) -> int:
+    """The step that leaves at most `most` of `count`."""
+    return max(1, math.ceil(count / most))
+
+
+def fine_decimals(values: ArrayLike) -> int:
+    """Enough that a line shows no steps, however small its values."""
+    return decimals_for(largest(values), most=9) + 1
+
+
 def listed(values: ArrayLike, decimals: int | None = None) -> list[Any]:
     """Rounded for JSON, with null for what is missing."""
     numbers = np.asarray(values, float)
-    decimals = decimals_for(largest(numbers)) + 1 if decimals is None else decimals
+    decimals = fine_decimals(numbers) if decimals is None else decimals
     known = np.isfinite(numbers)
     rounded = np.where(known, numbers, 0).round(decimals)
     written = (rounded if decimals else rounded.astype(int)).astype(object)
@@ -44,7 +55,7 @@ def listed(values: ArrayLike, decimals: int | None = None) -> list[Any]:
 
 def ticks(labels: list[str], most: int, from_end: bool = False) -> dict[str, list[str]]:
     """Evenly spaced among the labels of an axis."""
-    every = -(-len(labels) // most)
+    every = stride(len(labels), most)
     some = labels[::-every] if from_end else labels[::every]
     return {"tickvals": some, "ticktext": some}
 
@@ -112,22 +123,19 @@ class Drawing:
         self.add(name, colour, "box", type="bar", y=listed(y), marker={"color": colour}, **trace)
 
     def band(self, name: str, colour: str, low: ArrayLike, high: ArrayLike) -> None:
-        """A fill would bridge a gap, so each unbroken stretch has its own."""
+        """A fill would bridge a gap, so each unbroken stretch has its own. One of a single
+        interval would have no width, so it is a bar."""
         low, high = np.asarray(low, float), np.asarray(high, float)
         edges = np.flatnonzero(np.diff(np.pad(~np.isnan(low + high), 1)))
         hover = f"{name}: {self.number('customdata')} – {self.number()} {self.unit}<extra></extra>"
         for start, end in edges.reshape(-1, 2).tolist():
-            edge = {"start": start, "mode": "lines", "line": {"width": 0, "color": colour}}
-            floor = listed(low[start:end])
-            self.add(name, colour, "", y=floor, hoverinfo="skip", **edge)
-            self.add(
-                name,
-                colour,
-                "",
-                y=listed(high[start:end]),
-                customdata=floor,
-                hovertemplate=hover,
-                fill="tonexty",
-                fillcolor=colour,
-                **edge,
-            )
+            floor, top = listed(low[start:end]), listed(high[start:end])
+            shown = {"start": start, "customdata": floor, "hovertemplate": hover}
+            if end - start == 1:
+                self.layout["barmode"] = "overlay"
+                bar = {"type": "bar", "base": floor, "width": 1, "marker": {"color": colour}}
+                self.traces.append(shown | bar | {"y": listed(np.subtract(top, floor))})
+                continue
+            edge = {"mode": "lines", "line": {"width": 0, "color": colour}}
+            self.traces.append(edge | {"start": start, "y": floor, "hoverinfo": "skip"})
+            self.traces.append(shown | edge | {"y": top, "fill": "tonexty", "fillcolor": colour})

@@ -15,6 +15,7 @@ from pv_pipeline.reports.charts.drawing import (
     faded,
     largest,
     listed,
+    stride,
     ticks,
 )
 from pv_pipeline.reports.wording import Words, decimals_for, unit_of
@@ -31,7 +32,7 @@ def _errors(accuracy: Accuracy, t: Words, labels: list[str], **xaxis: object) ->
 
 def by_lead(accuracy: Accuracy, t: Words) -> Drawing:
     """Models that lose to the reference are left out, as they would squash the rest."""
-    errors = accuracy.by_lead.iloc[:: -(-len(accuracy.by_lead) // _MAX_LEADS)]
+    errors = accuracy.by_lead.iloc[:: stride(len(accuracy.by_lead), _MAX_LEADS)]
     leads = [t.duration(pd.Timedelta(minutes=lead)) for lead in errors.index]
     drawing = _errors(accuracy, t, leads, **ticks(leads, 4, from_end=True))
     rmse, shown = accuracy.overall["rmse"], ("champion", accuracy.reference)
@@ -45,10 +46,10 @@ def by_lead(accuracy: Accuracy, t: Words) -> Drawing:
 
 
 def _by_bucket(
-    accuracy: Accuracy, t: Words, dimension: str, names: dict[int, str], every: int
+    accuracy: Accuracy, t: Words, dimension: str, names: dict[int, str], most_ticks: int
 ) -> Drawing:
     labels = list(names.values())
-    drawing = _errors(accuracy, t, labels, tickvals=labels[::every], ticktext=labels[::every])
+    drawing = _errors(accuracy, t, labels, **ticks(labels, most_ticks))
     own, reference = (
         accuracy.errors_by(dimension, model).reindex(list(names))
         for model in ("champion", accuracy.reference)
@@ -61,11 +62,11 @@ def _by_bucket(
 
 
 def by_hour(accuracy: Accuracy, t: Words) -> Drawing:
-    return _by_bucket(accuracy, t, "hour", {hour: f"{hour:02d}:00" for hour in range(24)}, 6)
+    return _by_bucket(accuracy, t, "hour", {hour: f"{hour:02d}:00" for hour in range(24)}, 4)
 
 
 def by_month(accuracy: Accuracy, t: Words) -> Drawing:
-    return _by_bucket(accuracy, t, "month", {n: t.month(n) for n in range(1, 13)}, 2)
+    return _by_bucket(accuracy, t, "month", {n: t.month(n) for n in range(1, 13)}, 6)
 
 
 def scatter(backtest: Backtest, target: str, modelled: bool, t: Words) -> Drawing:

@@ -1,5 +1,7 @@
 """Charts of what the models were given, and of their training."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -15,8 +17,10 @@ from pv_pipeline.reports.charts.drawing import (
     as_label,
     colour_of,
     faded,
+    fine_decimals,
     largest,
     listed,
+    stride,
 )
 from pv_pipeline.reports.readings import MARKS, DataMap
 from pv_pipeline.reports.wording import Words, decimals_for, unit_of
@@ -26,14 +30,15 @@ _MAX_EPOCHS = 150
 _LABEL_LENGTH = 22
 
 
-def _counting_axis(title: str, last: int) -> dict[str, object]:
-    return {"xaxis": {"title": {"text": title}} | ({"dtick": 1} if last < 8 else {})}
+def _progress_axes(title: str, last: int) -> dict[str, object]:
+    xaxis = {"title": {"text": title}} | ({"dtick": 1} if last < 8 else {})
+    return {"xaxis": xaxis, "yaxis": {"rangemode": "normal"}}
 
 
 def training_curve(rows: pd.DataFrame, target: str, t: Words) -> Drawing:
-    rows = rows.iloc[:: -(-len(rows) // _MAX_EPOCHS)]
-    layout = _counting_axis(t("training.epoch"), rows["epoch"].max())
-    drawing = Drawing(t, "", 3, layout | {"yaxis": {"rangemode": "normal"}})
+    rows = rows.iloc[:: stride(len(rows), _MAX_EPOCHS)]
+    layout = _progress_axes(t("training.epoch"), rows["epoch"].max())
+    drawing = Drawing(t, "", fine_decimals(rows["training_loss"]), layout)
     for column, colour in (("training_loss", GREY), ("held_out_loss", colour_of(target))):
         if rows[column].notna().any():
             drawing.line(t(f"training.{column}"), colour, rows[column], x=rows["epoch"].tolist())
@@ -42,8 +47,8 @@ def training_curve(rows: pd.DataFrame, target: str, t: Words) -> Drawing:
 
 def search(rows: pd.DataFrame, target: str, t: Words) -> Drawing:
     trials, colour = rows["trial"].tolist(), colour_of(target)
-    layout = _counting_axis(t("training.trial"), max(trials)) | {"yaxis": {"rangemode": "normal"}}
-    drawing = Drawing(t, unit_of(target), decimals_for(largest(rows["value"])) + 1, layout)
+    layout = _progress_axes(t("training.trial"), max(trials))
+    drawing = Drawing(t, unit_of(target), fine_decimals(rows["value"]), layout)
     points = {"mode": "markers", "marker": {"color": GREY, "size": 7}}
     drawing.add(t("training.trial"), GREY, "point", x=trials, y=listed(rows["value"]), **points)
     drawing.line(t("training.best"), colour, rows["best_so_far"], x=trials)
@@ -60,7 +65,8 @@ def neighbours(rows: pd.DataFrame, target: str, t: Words) -> Drawing:
     drawing = Drawing(t)
     drawing.layout = {
         "hovermode": False,
-        "bargap": 0.35,
+        "bargap": 0.2,
+        "margin": {"r": 32},
         "xaxis": {"showgrid": True, "zeroline": True, "tickformat": "~r", "nticks": 6},
         "yaxis": {"tickvals": places, "ticktext": names, "showgrid": False, "zeroline": False}
         | {"range": [len(rows) - 1 + margin, -margin]},
@@ -75,26 +81,29 @@ def neighbours(rows: pd.DataFrame, target: str, t: Words) -> Drawing:
             x=listed(rows[column], 2),
             y=places,
             text=[t.number(value, 2) for value in rows[column]],
+            textposition="outside",
+            textfont={"size": 11},
+            constraintext="none",
+            cliponaxis=False,
             marker={"color": colour},
         )
     return drawing
 
 
-def _date_ticks(days: pd.DatetimeIndex, t: Words) -> dict[str, object]:
+def _date_ticks(days: pd.DatetimeIndex, t: Words) -> dict[str, Any]:
     """At the turn of years, months or days: the longest of which the record has a few."""
     periods = {"year": days.year, "month_year": days.month, "day_month": days.day}
     found = {form: np.flatnonzero(np.diff(numbers)) + 1 for form, numbers in periods.items()}
-    form = next((form for form in found if len(found[form]) >= 3), "day_month")
-    turns = found[form]
-    turns = turns[:: -(-len(turns) // 4)] if len(turns) else np.array([0])
-    return {"tickvals": turns.tolist(), "ticktext": [t.day(days[n], form) for n in turns]}
+    form = next((form for form in found if len(found[form]) >= 2), "day_month")
+    turns = found[form][:: stride(len(found[form]), 4)].tolist() or [0]
+    names = [t.day(days[n], form).replace(" ", "<br>") for n in turns]
+    return {"tickvals": turns, "ticktext": names}
 
 
 def data_map(found: DataMap, variable: str, t: Words) -> Drawing:
     colour, top = colour_of(variable), largest(found.values)
-    xaxis = {"type": "category", "ticks": "outside", "tickcolor": FAINT} | _date_ticks(
-        found.days, t
-    )
+    xaxis = {"type": "category", "ticks": "outside", "tickcolor": FAINT}
+    xaxis |= _date_ticks(found.days, t)
     hours = list(range(0, 25, 6))
     yaxis = {"tickvals": hours, "ticktext": [f"{hour:02d}:00" for hour in hours], "showgrid": False}
     layout = {"xaxis": xaxis, "yaxis": yaxis | {"range": [0, 24]}, "hovermode": "closest"}

@@ -2,6 +2,7 @@
 the clock repeats or skips neither folds nor tears a line."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from pv_pipeline.reports.charts.drawing import (
     colour_of,
     faded,
     largest,
+    stride,
 )
 from pv_pipeline.reports.outlook import Outlook
 from pv_pipeline.reports.wording import Words, decimals_for, unit_of
@@ -27,8 +29,8 @@ _BANDS = ((90, "q05", "q95", 0.12), (80, "q10", "q90", 0.17), (50, "q25", "q75",
 _SPARK_POINTS = 96
 
 
-def hours(end: pd.Timestamp, step: pd.Timedelta) -> str:
-    return f"{end - step:%H:%M}–{end:%H:%M}".replace("–00:00", "–24:00")
+def hours(start: datetime, end: datetime) -> str:
+    return f"{start:%H:%M}–{end:%H:%M}".replace("–00:00", "–24:00")
 
 
 def interval_labels(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Words) -> list[str]:
@@ -37,7 +39,7 @@ def interval_labels(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Words) -> lis
     repeated = starts.tz_localize(None).duplicated(keep=False)
     days = {day: t.day(day, "short") for day in set(starts.date)}
     return [
-        f"{days[start.date()]}, {start:%H:%M}–{end:%H:%M}" + (f" (UTC{start:%z})" if twice else "")
+        f"{days[start.date()]}, {hours(start, end)}" + (f" (UTC{start:%z})" if twice else "")
         for start, end, twice in zip(
             starts.to_pydatetime(), ends.to_pydatetime(), repeated, strict=True
         )
@@ -56,7 +58,7 @@ def _time_axis(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Words) -> dict[str
     first = start.tz_convert("UTC").ceil("5min").tz_convert(ends.tz)
     moments = pd.date_range(first, periods=int(span // 5) + 1, freq="5min")
     moments = moments[(moments.hour * 60 + moments.minute) % every == 0]
-    moments = moments[:: max(1, int(np.ceil(span / every / _MAX_TICKS)))]
+    moments = moments[:: stride(span / every, _MAX_TICKS)]
     if every == _TICK_MINUTES[-1]:
         moments = moments[moments < ends[-1]]
         names = [t.day(moment, "tick").replace(" ", "<br>") for moment in moments]
@@ -114,14 +116,15 @@ def _mark_headline(drawing: Drawing, outlook: Outlook, ends: pd.DatetimeIndex) -
         name = t(f"forecast.{period.kind}")
     shade = {"fillcolor": faded(FAINT, 0.22), "line": {"width": 0}, "layer": "below"}
     label = {"text": f"<b>{name}</b>", "showarrow": False, "font": {"color": INK}}
+    # Centred over the last few intervals, the name would run off a phone's screen.
+    at_end = left > 0.8 * len(ends)
+    label |= {"x": right, "xanchor": "right"} if at_end else {"x": (left + right) / 2}
     drawing.layout |= {
         "margin": {"t": 22},
         "shapes": [
             {"type": "rect", "x0": left, "x1": right, "yref": "paper", "y0": 0, "y1": 1} | shade
         ],
-        "annotations": [
-            {"x": (left + right) / 2, "yref": "paper", "y": 1, "yanchor": "bottom"} | label
-        ],
+        "annotations": [{"yref": "paper", "y": 1, "yanchor": "bottom"} | label],
     }
 
 
@@ -131,7 +134,8 @@ def forecast(
     """`readings` are on the forecast's grid, may start before it, and are named by a text's key."""
     rows = outlook.rows if readings is None else outlook.rows.reindex(readings.index)
     drawing = _timeline(rows, outlook.step, outlook.target, t)
-    name = t.term("variable", outlook.target) if parts else t("forecast.expected")
+    name = t("forecast.ceiling" if outlook.cloudless else "forecast.expected")
+    name = t.term("variable", outlook.target) if parts else name
     _add_forecast(drawing, rows[["mean"]] if outlook.cloudless else rows, outlook.target, name)
     for part in parts:
         mean = part.rows["mean"].reindex(rows.index)
@@ -169,7 +173,8 @@ class Sparkline(NamedTuple):
 
 
 def sparkline(rows: pd.DataFrame, target: str) -> Sparkline:
-    values = rows[["q10", "mean", "q90"]].to_numpy()[:: -(-len(rows) // _SPARK_POINTS)]
+    values = rows[["q10", "mean", "q90"]].to_numpy()[:: stride(len(rows), _SPARK_POINTS)]
+    values = values.repeat(2, axis=0) if len(values) == 1 else values
     if np.isnan(values).any():
         return Sparkline("", "", GREY)
     floor = min(0, values.min())

@@ -10,7 +10,7 @@ const AXIS = {
   title: { font: { size: 12 }, standoff: 8 },
 };
 const STYLE = {
-  font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#55636d" },
+  font: { family: getComputedStyle(document.body).fontFamily, color: "#55636d" },
   margin: { l: 8, r: 18, t: 8, b: 8, pad: 4 },
   paper_bgcolor: "rgba(0,0,0,0)",
   plot_bgcolor: "rgba(0,0,0,0)",
@@ -36,7 +36,9 @@ function draw(chart) {
   const { clientWidth: width, clientHeight: height } = chart.box;
   if (width === chart.width) return;
   chart.width = width;
-  const layout = { ...structuredClone(chart.layout), width, height, template: { layout: STYLE } };
+  const font = { size: document.documentElement.classList.contains("paper") ? 10 : 12 };
+  const template = { layout: STYLE };
+  const layout = { ...structuredClone(chart.layout), width, height, font, template };
   Plotly.react(chart.box, chart.data, layout, { displayModeBar: false });
 }
 
