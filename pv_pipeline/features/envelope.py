@@ -1,8 +1,8 @@
 """A clear-sky curve learned from the readings themselves.
 
-Each day's curve is the physical one times a high quantile of reading ÷ physical at that time of
-day over the days before. So it follows trackers, shading, clipping and slow changes of level
-without being told of them, and never sees the day that it describes.
+Each day's curve is the physical one times a high quantile of reading ÷ physical at that point of
+the sun's way over the days before. So it follows trackers, shading, clipping and slow changes of
+level without being told of them, and never sees the day that it describes.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 WINDOW_DAYS = 30
 CLEAR_QUANTILE = 0.9
-_SMOOTHING_HOURS = 0.4
+_SMOOTHING_POINTS = 1.5
 # With this many days of readings, they count as much as the long-term profile.
 _PRIOR_DAYS = 2
 
@@ -35,11 +35,17 @@ def smooth_over_day(values: np.ndarray, hours: float) -> np.ndarray:
     return gaussian_filter1d(values.astype(float), sigma, axis=-1, mode="wrap")
 
 
+def pooled(level: np.ndarray, evidence: np.ndarray, prior: np.ndarray | float) -> np.ndarray:
+    """The level smoothed along the sun's way, and drawn to `prior` where little is known."""
+    total, evidence = gaussian_filter1d(
+        np.array([level * evidence, evidence], float), _SMOOTHING_POINTS, mode="nearest"
+    )
+    return (total + _PRIOR_DAYS**2 * prior) / (evidence + _PRIOR_DAYS**2)
+
+
 def clear_ratio(daily_ratio: np.ndarray, profile: np.ndarray | float) -> np.ndarray:
-    """(days + 1, slots): clear-day reading ÷ physical value, as known at the start of each day."""
+    """(days + 1, points): clear-day reading ÷ physical value, as known at the start of each day."""
     windows = trailing_days(daily_ratio.astype(np.float32), WINDOW_DAYS)
     blocks = [high_quantile(windows[day : day + 256]) for day in range(0, len(windows), 256)]
     level, count = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
-    evidence = smooth_over_day(count**2, _SMOOTHING_HOURS)
-    total = smooth_over_day(level * count**2, _SMOOTHING_HOURS)
-    return (total + _PRIOR_DAYS**2 * profile) / (evidence + _PRIOR_DAYS**2)
+    return pooled(level, count**2, profile)

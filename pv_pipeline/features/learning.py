@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.features.climate import fit_climate
-from pv_pipeline.features.envelope import high_quantile, smooth_over_day
+from pv_pipeline.features.envelope import high_quantile, pooled
 from pv_pipeline.features.examples import trusted_values
 from pv_pipeline.features.framing import Framing
 from pv_pipeline.features.grid import DAY, grid_phase
@@ -42,9 +42,8 @@ def bare_framing(history: History, product: Product, target: str) -> Framing:
 
 
 def _profile(timeline: Timeline, values: np.ndarray) -> tuple[float, ...]:
-    level, count = high_quantile(daily_ratio(values, timeline.target.base, timeline.grid).T)
-    evidence, total = smooth_over_day(count, 0.25), smooth_over_day(level * count, 0.25)
-    return tuple(np.round((total + 2) / (evidence + 2), 4))
+    level, count = high_quantile(daily_ratio(values, timeline.target.base, timeline.daylight).T)
+    return tuple(np.round(pooled(level, count**2, 1.0), 4))
 
 
 def _climate(timeline: Timeline, values: np.ndarray, scale: np.ndarray) -> tuple[float, ...] | None:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pv_pipeline.features.daylight import Daylight
 from pv_pipeline.features.envelope import clear_ratio
 from pv_pipeline.features.grid import Grid
 from pv_pipeline.features.history import Record
@@ -94,13 +95,20 @@ def clear_base(variable: str, site: Site, grid: Grid, timing: tuple[int, bool]) 
     return base
 
 
-def daily_ratio(values: np.ndarray, base: np.ndarray, grid: Grid) -> np.ndarray:
-    return (values / np.where(base > 0, base, np.nan)).reshape(-1, grid.per_day)
+def daily_ratio(values: np.ndarray, base: np.ndarray, light: Daylight) -> np.ndarray:
+    """(days, points): reading ÷ physical value along the sun's way."""
+    physical = light.at_points(base)
+    readings = light.at_points(np.where(base > 0, values, 0))
+    return readings / np.where(physical > 0, physical, np.nan)
 
 
 def solar_series(
-    values: np.ndarray, base: np.ndarray, grid: Grid, peak: float, profile: np.ndarray | float = 1.0
+    values: np.ndarray,
+    base: np.ndarray,
+    light: Daylight,
+    peak: float,
+    profile: np.ndarray | float = 1.0,
 ) -> Series:
+    ratio = light.at_slots(clear_ratio(daily_ratio(values, base, light), profile))
     # The floor keeps a scale to forecast with through a month-long outage.
-    ratio = np.maximum(clear_ratio(daily_ratio(values, base, grid), profile), 0.1)
-    return Series(values, base, ratio, _DIM * peak)
+    return Series(values, base, np.maximum(ratio, 0.1), _DIM * peak)

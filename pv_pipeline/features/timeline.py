@@ -1,11 +1,13 @@
 """A site's history laid on one product's grid. Models never touch it: they get `Cases`."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pv_pipeline.features.calendar import calendar
+from pv_pipeline.features.daylight import Daylight, daylight
 from pv_pipeline.features.envelope import smooth_over_day, trailing_days
 from pv_pipeline.features.framing import Framing
 from pv_pipeline.features.grid import DAY, grid_over, issue_times
@@ -52,8 +54,19 @@ class Timeline:
         return issue_times(self.site, self.framing.product, self.framing.phase, first, last)
 
     @cached_property
+    def target_only(self) -> "Timeline":
+        # A copy keeps what is already worked out, of which the framing's inputs change nothing.
+        bare = copy(self)
+        bare.framing = self.framing.model_copy(update={"inputs": (), "weather": ()})
+        return bare
+
+    @cached_property
     def plain(self) -> Series:
         return plain_series(self.grid.resample(self.record), self.grid)
+
+    @cached_property
+    def daylight(self) -> Daylight:
+        return daylight(self.grid, self.site, self.framing.sun_lag)
 
     @cached_property
     def target(self) -> Series:
@@ -62,7 +75,7 @@ class Timeline:
             return self.plain
         base = clear_base(framing.target, self.site, self.grid, (framing.sun_lag, framing.instant))
         profile = np.array(framing.profile) if framing.profile else 1.0
-        return solar_series(self.plain.values, base, self.grid, self.peak, profile)
+        return solar_series(self.plain.values, base, self.daylight, self.peak, profile)
 
     @cached_property
     def level(self) -> np.ndarray:
@@ -90,7 +103,8 @@ class Timeline:
                 timing = sun_timing(record, self.grid.step)
                 base = clear_base(variable, history.site, self.grid, timing)
                 peak = peak_of(variable, history.site)
-                self._inputs[name] = solar_series(values, base, self.grid, peak)
+                light = daylight(self.grid, history.site, timing[0])
+                self._inputs[name] = solar_series(values, base, light, peak)
         return self._inputs[name]
 
     def typical(self, days: int) -> np.ndarray:

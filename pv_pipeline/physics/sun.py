@@ -36,6 +36,23 @@ def _almanac(block: int) -> np.ndarray:
     return np.array([days, (sidereal - ascension) % 360, declination, extra])
 
 
+def _almanac_over(seconds: np.ndarray) -> np.ndarray:
+    blocks = range(seconds.min() // _BLOCK, (seconds.max() + _DAY) // _BLOCK + 1)
+    return np.hstack([_almanac(block) for block in blocks])
+
+
+def noon_and_daylength(
+    after: np.ndarray, latitude: float, longitude: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first solar noon after each moment, and its day's length, all in seconds (since 1970)."""
+    days, midnight_angle, declination, _ = _almanac_over(np.r_[after, after.max() + _DAY])
+    hour_angle = np.interp(after, days, midnight_angle) + 360 * (after % _DAY) / _DAY + longitude
+    noon = after + -hour_angle % 360 * _DAY / 360
+    delta = np.radians(np.interp(noon, days, declination))
+    setting = np.arccos(np.clip(-np.tan(np.radians(latitude)) * np.tan(delta), -1, 1))
+    return noon, setting / np.pi * _DAY
+
+
 def sun_position(times: pd.DatetimeIndex, latitude: float, longitude: float) -> pd.DataFrame:
     """True `zenith` and compass `azimuth` in degrees, and `dni_extra` in W/m².
 
@@ -45,8 +62,7 @@ def sun_position(times: pd.DatetimeIndex, latitude: float, longitude: float) -> 
     seconds = epoch_seconds(times)
     if not len(seconds):
         return pd.DataFrame(columns=["zenith", "azimuth", "dni_extra"], index=times, dtype=float)
-    blocks = range(seconds.min() // _BLOCK, (seconds.max() + _DAY) // _BLOCK + 1)
-    days, midnight_angle, declination, extra = np.hstack([_almanac(block) for block in blocks])
+    days, midnight_angle, declination, extra = _almanac_over(seconds)
     turned = 360 * (seconds % _DAY) / _DAY
     hour_angle = np.radians(np.interp(seconds, days, midnight_angle) + turned + longitude)
     delta, phi = np.radians(np.interp(seconds, days, declination)), np.radians(latitude)
