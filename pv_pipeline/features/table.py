@@ -13,6 +13,14 @@ _DIRECT_SUN = ("ghi", "dni", "bhi")
 _CLEAR_DAYS = 14
 # Above this humidity, haze and fog dim the sun more than weather models allow for.
 _DAMP_PERCENT = 60
+_NOW = np.array([0])
+# In clear-sky index: the step-to-step change of a steady sky, and a middling sky.
+_STEADY_SWING = 0.05
+_HAZY = 0.8
+# A share of the peak.
+_WELL_LIT = 0.15
+# Keeps the air mass, 1 / sin(elevation), finite at the horizon.
+_HORIZON_AIR = 0.08
 
 
 @dataclass(frozen=True)
@@ -55,10 +63,21 @@ def _intraday(cases: Cases) -> bool:
     return not cases.framing.solar or at is None or 5 <= at.hour <= 19
 
 
+def _last_day_columns(cases: Cases) -> Columns:
+    """Snow, haze and outages carry over, and show in how bright and how steady the day was."""
+    day = cases.recent(cases.steps_per_day)
+    return {
+        "mean_48h": cases.recent_mean(cases.steps_in(48)),
+        "mean_9h": cases.recent_mean(cases.steps_in(9)),
+        "highest_24h": np.fmax.reduce(day, axis=1),
+        "swing_24h": known_mean(np.abs(np.diff(day, axis=1)), 1),
+    }
+
+
 def _recent_columns(cases: Cases) -> Columns:
     columns = {f"mean_{h}h": cases.recent_mean(cases.steps_in(h)) for h in (24, 72, 168)}
     if not _intraday(cases):
-        return columns
+        return columns | _last_day_columns(cases)
     lags = cases.framing.lags
     recent = cases.recent(max(lags, 24))
     columns["latest"] = cases.latest()
@@ -72,8 +91,43 @@ def _recent_columns(cases: Cases) -> Columns:
         columns["change"] = recent[:, -1] - recent[:, -2]
         columns["highest"] = np.fmax.reduce(recent[:, -12:], axis=1)
         columns["lowest"] = np.fmin.reduce(recent[:, -12:], axis=1)
-        columns["elevation_now"] = cases.clock("elevation", np.array([0]))[:, 0]
+        columns["elevation_now"] = cases.clock("elevation", _NOW)[:, 0]
+        columns |= _trust_columns(cases, columns)
     return columns
+
+
+def _trust_columns(cases: Cases, recent: Columns) -> Columns:
+    """A reading lasts when the sky is steady, and says little when the sun is low or it lies
+    above the clear sky, at a cloud's edge. A sum of inputs cannot say that; these products do."""
+    latest = recent["latest"]
+    level = first_known(cases.recent_mean(12), latest)
+    steady = np.exp(-np.nan_to_num(recent["swing_6"] / _STEADY_SWING, nan=1))
+    lit = np.minimum(cases.scale_at(_NOW)[:, 0] / cases.peak / _WELL_LIT, 1)
+    return {
+        "above_clear": np.maximum(latest - 1, 0),
+        "below_half": np.maximum(0.5 - latest, 0),
+        "below_highest": recent["highest"] - latest,
+        "above_lowest": latest - recent["lowest"],
+        "departure": latest - level,
+        "swing_1": np.abs(recent["change"]),
+        "steady": steady,
+        "steady_departure": steady * (latest - level),
+        "steady_level": steady * (level - _HAZY),
+        "steady_change": steady * recent["change"],
+        "lit": lit,
+        "lit_latest": lit * (latest - _HAZY),
+        "lit_level": lit * (level - _HAZY),
+    }
+
+
+def _air_mass_columns(cases: Cases) -> Columns:
+    """By Beer's law, the same haze lets less through as the sun sinks."""
+    now, then = (
+        np.sin(np.radians(np.maximum(cases.clock("elevation", offsets), 0))) + _HORIZON_AIR
+        for offsets in (_NOW, None)
+    )
+    latest, path = np.clip(cases.latest(), 0.05, 1.3)[:, None], now / then
+    return {"path": path, "path_dimming": latest ** np.clip(path, 0.3, 3) - latest}
 
 
 def _input_columns(cases: Cases) -> Columns:
@@ -209,6 +263,8 @@ def _weather_columns(cases: Cases) -> Columns:
 def _build_table(cases: Cases) -> Table:
     per_lead = {"lead": np.broadcast_to(np.arange(1, cases.leads + 1), cases.scale.shape)}
     per_lead |= _solar_columns(cases) if cases.framing.solar else _load_columns(cases)
+    if cases.framing.solar and _intraday(cases):
+        per_lead |= _air_mass_columns(cases)
     if cases.framing.weather:
         per_lead |= _weather_columns(cases)
     return Table(_recent_columns(cases) | _input_columns(cases), per_lead)
