@@ -1,10 +1,5 @@
-"""Gradient boosting: trees that correct a ridge regression.
+"""Gradient boosting: trees that correct a ridge regression."""
 
-The first leads of a product issued at every step get trees of their own, because the latest
-readings mean something different to them than to the rest.
-"""
-
-from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,6 +10,7 @@ from pv_pipeline.features.climate import QUANTILES
 from pv_pipeline.features.examples import Examples
 from pv_pipeline.features.past import Cases
 from pv_pipeline.features.table import Table, feature_table
+from pv_pipeline.models.bands import band_ends, band_masks, draw_pairs, pooled_errors
 from pv_pipeline.models.base import Model, ModelSettings, Prediction, Progress
 from pv_pipeline.models.ridge import fit_ridge, run_ridge
 
@@ -22,9 +18,6 @@ if TYPE_CHECKING:
     from optuna import Trial
 
     from pv_pipeline.models.trees import Band, Pairs
-
-_BAND_ENDS = (1, 4)
-_CASES_FOR_BANDS = 5000
 
 
 class BoostingSettings(ModelSettings):
@@ -38,14 +31,6 @@ class BoostingSettings(ModelSettings):
     correct: bool = Field(
         True, description="Correct a ridge regression, with random splits and early stopping."
     )
-
-
-def _draw(weight: np.ndarray, rows: int, seed: int) -> np.ndarray:
-    """How many pairs each stands for; 0 if it is left out. Dim hours are drawn less often."""
-    usable = np.count_nonzero(weight)
-    chance = np.minimum(weight * rows / weight.sum(), 1) if usable > rows else (weight > 0) * 1.0
-    drawn = np.random.default_rng(seed).random(weight.shape) < chance
-    return drawn / np.where(drawn, chance, 1)
 
 
 class Boosting(Model):
@@ -67,28 +52,29 @@ class Boosting(Model):
         from pv_pipeline.models.trees import Pairs
 
         latest = np.minimum(cases.recent_mean(1), 1.5)[np.nonzero(wanted)[0]]
-        return Pairs(table.rows(wanted), start[wanted], latest)
-
-    def _in_bands(self, leads: int) -> list[np.ndarray]:
-        lead = np.arange(leads)
-        return [(lead >= a) & (lead < b) for a, b in pairwise([0, *self.facts["band_ends"], leads])]
+        inputs = np.c_[table.rows(wanted), start[wanted].astype(np.float32)]
+        return Pairs(inputs, start[wanted], latest)
 
     def fit(self, examples: Examples, progress: Progress) -> None:
         from pv_pipeline.models.trees import Lesson, fit_band
 
         settings, cases, table = self.settings, examples.cases, feature_table(examples.cases)
-        ends = _BAND_ENDS if len(examples) >= _CASES_FOR_BANDS else ()
-        self.facts["band_ends"] = [end for end in ends if end < cases.leads]
+        self.facts["band_ends"] = ends = band_ends(examples)
         self.facts["usual"] = float(np.nanmean(examples.index))
         if settings.correct:
             self.arrays |= fit_ridge(examples, table)
         start, held_out = self._start(cases, table), examples.held_out()
-        for number, leads in enumerate(self._in_bands(cases.leads), 1):
-            count = _draw(examples.weight * leads, settings.rows, settings.seed)
-            drawn = count > 0
-            held = held_out[np.nonzero(drawn)[0]]
+        shortfall = pooled_errors(examples, start) if settings.correct else examples.index - start
+        for number, leads in enumerate(band_masks(ends, cases.leads), 1):
+            copies = draw_pairs(examples.weight * leads, settings.rows, settings.seed)
+            drawn = copies > 0
             lesson = Lesson(
-                examples.index[drawn], examples.weight[drawn], count[drawn], held, len(examples)
+                outcome=examples.index[drawn],
+                shortfall=shortfall[drawn],
+                weight=examples.weight[drawn],
+                copies=copies[drawn],
+                held=held_out[np.nonzero(drawn)[0]],
+                issue_times=len(examples),
             )
             band, curve = fit_band(self._pairs(cases, table, start, drawn), lesson, settings)
             self.bands.append(band)
@@ -99,7 +85,8 @@ class Boosting(Model):
         table = feature_table(cases)
         start = self._start(cases, table)
         mean, quantiles = np.zeros(start.shape), np.zeros((*start.shape, len(QUANTILES)))
-        for band, leads in zip(self.bands, self._in_bands(cases.leads), strict=True):
+        masks = band_masks(self.facts["band_ends"], cases.leads)
+        for band, leads in zip(self.bands, masks, strict=True):
             if (wanted := cases.active & leads).any():
                 pairs = self._pairs(cases, table, start, wanted)
                 mean[wanted], quantiles[wanted] = band.predict(pairs)
@@ -115,7 +102,8 @@ class Boosting(Model):
 
     def save(self, folder: Path) -> None:
         self.facts["bands"] = [
-            {"persistence": b.persistence, "shares": b.shares} for b in self.bands
+            {"outputs": list(b.boosters), "persistence": b.persistence, "shares": b.shares}
+            for b in self.bands
         ]
         super().save(folder)
         for number, band in enumerate(self.bands):
@@ -125,10 +113,10 @@ class Boosting(Model):
     def load(self, folder: Path) -> None:
         from lightgbm import Booster
 
-        from pv_pipeline.models.trees import OUTPUTS, Band
+        from pv_pipeline.models.trees import Band
 
         super().load(folder)
         for number, facts in enumerate(self.facts["bands"]):
-            texts = {output: (folder / f"{output}_{number}.txt").read_bytes() for output in OUTPUTS}
+            texts = {o: (folder / f"{o}_{number}.txt").read_bytes() for o in facts["outputs"]}
             boosters = {output: Booster(model_str=text.decode()) for output, text in texts.items()}
-            self.bands.append(Band(boosters, **facts))
+            self.bands.append(Band(boosters, facts["persistence"], facts["shares"]))

@@ -1,7 +1,8 @@
 """One band of leads, boosted with LightGBM: trees for the mean, the median, q10 and q90.
 
 The other quantiles lie at fixed shares of those distances from the median, measured on held-out
-days. That halves the time to train.
+days. Every output shares one binned table, and takes its gradients from here: LightGBM's own
+quantile objective sorts each leaf, which takes longer than growing the tree.
 """
 
 from dataclasses import dataclass, field
@@ -13,13 +14,31 @@ import numpy as np
 from pv_pipeline.features.climate import QUANTILES
 from pv_pipeline.models.boosting import BoostingSettings
 
-OUTPUTS = ("mean", "q50", "q10", "q90")
 _PATIENCE = 25
 _LEAST_WIDTH = 1e-3
 # The leads of one issue time err together, so a leaf holds as many pairs as this many have.
 _ISSUE_TIMES_A_LEAF = 3
-# The shares of the number of trees, and so the longer steps, that each quantile gets.
-_EFFORT = {"mean": 1.0, "q50": 0.8, "q10": 0.25, "q90": 0.25}
+# The pinball loss is reweighted least squares, in which no error counts as less than this share
+# of the usual one.
+_LEAST_ERROR = 0.1
+
+
+class Output(NamedTuple):
+    """`trees` and `rate` multiply the settings. Without a `level`, the loss is squared error."""
+
+    trees: float
+    rate: float
+    level: float | None = None
+
+
+OUTPUTS = {
+    "mean": Output(1.0, 1.0),
+    "q50": Output(0.4, 5.0, 0.5),
+    "q10": Output(0.25, 16.0, 0.1),
+    "q90": Output(0.25, 16.0, 0.9),
+    # Added to the mean once the rest are done, so that the held-out days teach it too.
+    "every_day": Output(0.25, 1.0),
+}
 
 
 class Pairs(NamedTuple):
@@ -31,13 +50,23 @@ class Pairs(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """`weight` turns an index into the target's unit. Each pair stands for `copies` of them."""
+    """`shortfall` is what the mean should add to the start, and `weight` turns an index into the
+    target's unit. Each pair stands for `copies` of them."""
 
     outcome: np.ndarray
+    shortfall: np.ndarray
     weight: np.ndarray
     copies: np.ndarray
     held: np.ndarray
     issue_times: int
+
+
+class Grown(NamedTuple):
+    """`added` is for the lesson's pairs; `curve` has rows of trees, training and held-out loss."""
+
+    booster: lightgbm.Booster
+    added: np.ndarray
+    curve: list[list[float]]
 
 
 @dataclass
@@ -47,67 +76,76 @@ class Band:
     persistence: float = 0.0
     shares: list[float] = field(default_factory=list)
 
-    def add(self, output: str, pairs: Pairs, start: np.ndarray) -> np.ndarray:
-        return start + self.boosters[output].predict(_with(pairs, start))
-
-    def median_start(self, pairs: Pairs, mean: np.ndarray) -> np.ndarray:
-        return mean + self.persistence * np.nan_to_num(pairs.latest - mean)
-
-    def widths(self, pairs: Pairs, median: np.ndarray) -> np.ndarray:
-        """(pairs, quantiles): the distance from the median to q10 or to q90."""
-        low, high = (self.add(output, pairs, median) - median for output in ("q10", "q90"))
-        return np.maximum(np.where(QUANTILES < 0.5, -low[:, None], high[:, None]), _LEAST_WIDTH)
-
     def predict(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        mean = self.add("mean", pairs, pairs.start)
-        median = self.add("q50", pairs, self.median_start(pairs, mean))
-        return mean, median[:, None] + self.widths(pairs, median) * self.shares
+        added = {name: np.asarray(b.predict(pairs.inputs)) for name, b in self.boosters.items()}
+        mean = pairs.start + added["mean"]
+        median = _median_start(pairs, mean, self.persistence) + added["q50"]
+        quantiles = median[:, None] + _widths(added["q10"], added["q90"]) * self.shares
+        return mean + added.get("every_day", 0), quantiles
 
 
-def _with(pairs: Pairs, start: np.ndarray) -> np.ndarray:
-    return np.c_[pairs.inputs, start.astype(np.float32)]
+def _median_start(pairs: Pairs, mean: np.ndarray, persistence: float) -> np.ndarray:
+    return mean + persistence * np.nan_to_num(pairs.latest - mean)
 
 
-def _parameters(output: str, settings: BoostingSettings, lesson: Lesson) -> dict[str, Any]:
-    objective: dict[str, Any] = {"objective": "l2"}
-    if output != "mean":
-        objective = {"objective": "quantile", "alpha": int(output[1:]) / 100}
-    randomness = {"feature_fraction": 0.5, "extra_trees": True} if settings.correct else {}
+def _widths(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """(pairs, quantiles): the distance from the median to q10 or to q90."""
+    return np.maximum(np.where(QUANTILES < 0.5, -low[:, None], high[:, None]), _LEAST_WIDTH)
+
+
+def _parameters(settings: BoostingSettings, lesson: Lesson) -> dict[str, Any]:
+    randomness = {"feature_fraction": 0.35, "extra_trees": True} if settings.correct else {}
     leaf_share = max(settings.leaf_share, _ISSUE_TIMES_A_LEAF / lesson.issue_times)
     return {
-        "learning_rate": min(settings.learning_rate / _EFFORT[output], 1),
+        "objective": "none",
         "num_leaves": settings.leaves,
         "min_data_in_leaf": max(int(leaf_share * len(lesson.outcome)), 30),
         "max_bin": 63,
-        "bin_construct_sample_cnt": 20_000,
+        "bin_construct_sample_cnt": 10_000,
+        "feature_pre_filter": False,
         "seed": settings.seed,
         "deterministic": True,
         "force_col_wise": True,
         "verbose": -1,
-        **objective,
         **randomness,
     }
 
 
 def _grow(
-    output: str, pairs: Pairs, start: np.ndarray, lesson: Lesson, settings: BoostingSettings
-) -> tuple[lightgbm.Booster, list[list[float]]]:
-    """Trees that correct `start`, and the loss after each on the training and held-out days."""
-    inputs, residual, held = _with(pairs, start), lesson.outcome - start, lesson.held
-    weight = lesson.copies * lesson.weight ** (2 if output == "mean" else 1)
-    parameters = _parameters(output, settings, lesson)
-    trees = max(1, round(settings.trees * _EFFORT[output]))
+    output: Output,
+    table: lightgbm.Dataset,
+    wanted: np.ndarray,
+    lesson: Lesson,
+    settings: BoostingSettings,
+) -> Grown:
+    """Trees that predict `wanted`. Held-out pairs pull on none of them, and say when to stop."""
+    weight = lesson.copies * lesson.weight ** (1 if output.level else 2)
+    taught, judged = ((weight * rows).astype(np.float32) for rows in (~lesson.held, lesson.held))
+    least = np.float32(_LEAST_ERROR * np.abs(wanted) @ weight / weight.sum() + 1e-9)
+    totals = np.maximum([taught.sum(), judged.sum()], 1e-9)
+    stops = settings.correct and lesson.held.any()
+    curve: list[list[float]] = []
+    best, added = 0, wanted
 
-    def dataset(rows: np.ndarray | slice, **options: Any) -> lightgbm.Dataset:
-        return lightgbm.Dataset(inputs[rows], residual[rows], weight=weight[rows], **options)
+    def gradients(so_far: np.ndarray, _: lightgbm.Dataset) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal best, added
+        error = (so_far - wanted).astype(np.float32)
+        slope = error if output.level is None else (error > 0) - np.float32(output.level)
+        loss, trees = slope * error, len(curve)
+        curve.append([trees, *(np.array([loss @ taught, loss @ judged]) / totals).tolist()])
+        if not stops or trees <= 1 or curve[trees][2] < curve[best][2]:
+            best, added = trees, so_far.copy()
+        return slope * taught, taught / (np.abs(error) + least) if output.level else taught
 
-    train, record = dataset(~held), dict[str, Any]()
-    watched = [train] * (output == "mean") + [dataset(held, reference=train)]
-    stop = [lightgbm.early_stopping(_PATIENCE, verbose=False)] if settings.correct else []
-    callbacks: list[Any] = [lightgbm.record_evaluation(record), *stop]
-    booster = lightgbm.train(parameters, train, trees, watched, callbacks=callbacks)
-    losses = zip(*(next(iter(metrics.values())) for metrics in record.values()), strict=True)
-    return booster, [[tree, *loss] for tree, loss in enumerate(losses, 1)]
+    rate = min(settings.learning_rate * output.rate, 1)
+    booster = lightgbm.Booster(_parameters(settings, lesson) | {"learning_rate": rate}, table)
+    # A round sees what the rounds before it gave, so the last tree is never kept.
+    for trees in range(max(1, round(settings.trees * output.trees)) + 1):
+        booster.update(fobj=gradients)
+        if trees - best >= _PATIENCE:
+            break
+    kept = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=best))
+    return Grown(kept, added, curve[1:])
 
 
 def _shares(error: np.ndarray, widths: np.ndarray) -> list[float]:
@@ -122,20 +160,25 @@ def fit_band(
     pairs: Pairs, lesson: Lesson, settings: BoostingSettings
 ) -> tuple[Band, list[list[float]]]:
     """The band, and the training curve of its mean."""
+    table = lightgbm.Dataset(pairs.inputs, params=_parameters(settings, lesson)).construct()
     band, held = Band(), lesson.held
-    band.boosters["mean"], curve = _grow("mean", pairs, pairs.start, lesson, settings)
-    mean = band.add("mean", pairs, pairs.start)
 
-    def absolute_error(persistence: float) -> float:
-        start = Band(persistence=persistence).median_start(pairs, mean)
-        return float(np.abs(lesson.outcome - start) @ (lesson.weight * lesson.copies))
+    def grow(name: str, wanted: np.ndarray, taught: Lesson = lesson) -> Grown:
+        grown = _grow(OUTPUTS[name], table, wanted, taught, settings)
+        band.boosters[name] = grown.booster
+        return grown
 
-    band.persistence = min((0.0, 0.25, 0.5, 0.75, 1.0), key=absolute_error) * settings.correct
-    start = band.median_start(pairs, mean)
-    band.boosters["q50"], _ = _grow("q50", pairs, start, lesson, settings)
-    median = band.add("q50", pairs, start)
-    for output in ("q10", "q90"):
-        band.boosters[output], _ = _grow(output, pairs, median, lesson, settings)
-    widths = band.widths(Pairs(*(values[held] for values in pairs)), median[held])
-    band.shares = _shares((lesson.outcome - median)[held], widths)
-    return band, curve
+    mean = grow("mean", lesson.shortfall)
+
+    def errors(persistence: float) -> np.ndarray:
+        return lesson.outcome - _median_start(pairs, pairs.start + mean.added, persistence)
+
+    if settings.correct:
+        weight = lesson.weight * lesson.copies
+        band.persistence = min((0, 0.25, 0.5, 0.75, 1), key=lambda p: np.abs(errors(p)) @ weight)
+        grow("every_day", lesson.shortfall - mean.added, lesson._replace(held=np.zeros_like(held)))
+    error = errors(band.persistence)
+    error -= grow("q50", error).added
+    widths = _widths(grow("q10", error).added, grow("q90", error).added)
+    band.shares = _shares(error[held], widths[held])
+    return band, mean.curve

@@ -1,0 +1,52 @@
+"""Bands of leads that each get a regression of their own, and the pairs that they learn from.
+
+The first leads of a product issued at every step are set apart, because the latest readings mean
+something different to them than to the rest.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from pv_pipeline.features.examples import Examples
+
+_BAND_ENDS = (1, 4)
+_CASES_FOR_BANDS = 5000
+# Leads within about this share of each other have much the same expected error.
+_ALIKE = 0.3
+_NEAR_SECONDS = 1800
+
+
+def band_ends(examples: Examples) -> list[int]:
+    """The last lead of every band but the last. Few cases make one band."""
+    ends = _BAND_ENDS if len(examples) >= _CASES_FOR_BANDS else ()
+    return [end for end in ends if end < examples.cases.leads]
+
+
+def band_masks(ends: list[int], leads: int) -> list[np.ndarray]:
+    """For each band, (H,): which leads are in it."""
+    lead = np.arange(leads)
+    return [(lead >= a) & (lead < b) for a, b in pairwise([0, *ends, leads])]
+
+
+def draw_pairs(weight: np.ndarray, rows: int, seed: int) -> np.ndarray:
+    """How many pairs each stands for; 0 if it is left out. Dim hours are drawn less often."""
+    usable = np.count_nonzero(weight)
+    chance = np.minimum(weight * rows / weight.sum(), 1) if usable > rows else (weight > 0) * 1.0
+    drawn = np.random.default_rng(seed).random(weight.shape) < chance
+    return drawn / np.where(drawn, chance, 1)
+
+
+def pooled_errors(examples: Examples, forecast: np.ndarray) -> np.ndarray:
+    """(N, H): the outcome less the forecast. Where there are bands, and so more pairs than are
+    drawn, it is averaged over nearby leads, which lets the pairs left out teach too."""
+    errors = np.nan_to_num(examples.index - forecast)
+    if not band_ends(examples):
+        return errors
+    lead = np.log(np.arange(1, examples.cases.leads + 1))
+    nearness = np.exp(-0.5 * ((lead[:, None] - lead) / _ALIKE) ** 2)
+    # Over longer spans the errors of the daily cycle would cancel.
+    seconds = np.arange(len(lead)) * examples.cases.framing.step
+    nearness *= np.abs(seconds[:, None] - seconds) <= _NEAR_SECONDS
+    weight = examples.weight**2
+    return (errors * weight) @ nearness / np.maximum(weight @ nearness, 1e-12)
