@@ -20,7 +20,7 @@ class Framing(BaseModel):
     metered: bool
     # The site's plant, with its orientation learned if the site file gives none.
     plant: Plant | None
-    # The long-term clear-day reading ÷ physical value by time of day, and the usual load:
+    # The long-term clear-day reading ÷ physical value along the sun's way, and the usual load:
     # what the scale falls back to without recent readings.
     profile: tuple[float, ...] | None = None
     level: float = 1.0
@@ -30,6 +30,8 @@ class Framing(BaseModel):
     inputs: tuple[str, ...] = ()
     weather: tuple[str, ...] = ()
     lags: int = 6
+    # The neighbour that a young site borrows a model from.
+    lender: str | None = None
 
     @property
     def solar(self) -> bool:

@@ -21,6 +21,9 @@ from pv_pipeline.features.weather import from_index
 from pv_pipeline.physics.pv import solar_value, split_ghi
 from pv_pipeline.physics.sun import epoch_seconds
 
+# With less of the horizon than this, models that use weather forecasts give way to others.
+HORIZON_COVERED = 0.75
+
 
 @dataclass(frozen=True)
 class Cases:
@@ -41,6 +44,10 @@ class Cases:
 
     def with_usual_scale(self) -> Self:
         return self if self.relative else replace(self, relative=True)
+
+    def target_only(self) -> Self:
+        """The same cases without the site's other readings, its neighbours or its weather."""
+        return replace(self, _timeline=self._timeline.target_only)
 
     @property
     def framing(self) -> Framing:
@@ -174,10 +181,18 @@ class Cases:
         variable = self._timeline.key_weather
         if variable is None:
             return np.zeros(len(self), bool)
-        return np.isfinite(self.weather(variable)).mean(axis=1) >= 0.75
+        return np.isfinite(self.weather(variable)).mean(axis=1) >= HORIZON_COVERED
 
     def physical(self, offsets: np.ndarray | None = None) -> np.ndarray:
         """The solar target, in its own unit, that the weather forecast implies."""
+        key = "physical" if offsets is None else f"physical at {offsets.tolist()}"
+        if key not in self.shared:
+            self.shared[key] = self._physical(offsets)
+        return self.shared[key]
+
+    # Behind the door
+
+    def _physical(self, offsets: np.ndarray | None) -> np.ndarray:
         timeline, stamps = self._timeline, self._stamps(offsets)
         target, clear = self.framing.target, timeline.sky.iloc[stamps.ravel()]
         if timeline.key_weather == target:
@@ -191,8 +206,6 @@ class Cases:
             sky[name] = from_index(index, solar_value(name, clear, timeline.site))
         sky["temp_air"] = self.weather("temp_air", offsets).ravel()
         return solar_value(target, split_ghi(sky), timeline.site).reshape(stamps.shape)
-
-    # Behind the door
 
     def _stamps(self, offsets: np.ndarray | None) -> np.ndarray:
         return self._at[:, None] + (np.arange(1, self.leads + 1) if offsets is None else offsets)

@@ -22,6 +22,7 @@ from pv_pipeline.features.examples import Examples, training_examples
 from pv_pipeline.features.framing import Framing
 from pv_pipeline.features.history import NEIGHBOUR, History, Record
 from pv_pipeline.features.neighbours import examine_neighbour, keep_useful
+from pv_pipeline.features.past import HORIZON_COVERED
 from pv_pipeline.features.timeline import Timeline
 
 MIN_LAGS, MAX_LAGS = 3, 12
@@ -30,8 +31,6 @@ MIN_PARTIAL_AUTOCORRELATION = 0.05
 WEATHER_DAYS = 30
 # The first is the one whose absence makes a load model give way.
 _PHYSICS = ("temp_air", "ghi", "dni", "dhi", "bhi")
-# With less of the horizon than this, models that use weather forecasts give way to others.
-_HORIZON_COVERED = 0.75
 _MAX_PAIRS = 150_000
 
 
@@ -128,7 +127,7 @@ def _choose_weather(choices: list[Choice], timeline: Timeline, examples: Example
         samples[choice.input] = weather_sample(timeline, examples, choice.input)
         describe(choice, samples[choice.input], target)
         at_hand = ~np.isnan(samples[choice.input].values).reshape(len(examples), -1)
-        covered = np.mean(at_hand.mean(axis=1) >= _HORIZON_COVERED) * days
+        covered = np.mean(at_hand.mean(axis=1) >= HORIZON_COVERED) * days
         if covered < needed:
             choice.reason = (
                 f"Its forecasts reach over the horizon on {int(covered)} days of readings; "

@@ -67,6 +67,8 @@ class Model(ABC):
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
     # A plain reference is scored exactly as defined, without physical bounds.
     bounded: ClassVar[bool] = True
+    # Whether it is fitted to the examples of the framing's lender, in place of the site's.
+    borrows: ClassVar[bool] = False
 
     def __init__(self, settings: Any) -> None:
         self.settings = settings

@@ -8,7 +8,7 @@ import numpy as np
 
 from pv_pipeline.features.examples import Examples
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import Columns, first_known, known_mean
+from pv_pipeline.features.table import Columns, Table, feature_table, first_known, known_mean
 from pv_pipeline.models.references import usual_index
 from pv_pipeline.models.spread import lead_groups
 
@@ -63,6 +63,12 @@ def fit_blend(forecasts: np.ndarray, examples: Examples) -> np.ndarray:
 
 def blend(forecasts: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (forecasts * weights).sum(axis=-1)
+
+
+def with_baseline(cases: Cases, baseline: np.ndarray) -> Table:
+    """The standard inputs for a smooth model that corrects `baseline`."""
+    table = feature_table(cases)
+    return Table(table.per_issue, table.per_lead | calendar_columns(cases) | {"baseline": baseline})
 
 
 def calendar_columns(cases: Cases) -> Columns:

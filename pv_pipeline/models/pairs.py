@@ -8,9 +8,9 @@ from pydantic import Field
 
 from pv_pipeline.features.examples import Examples
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import Columns, Table, feature_table
+from pv_pipeline.features.table import Columns, Table
 from pv_pipeline.models.base import ModelSettings
-from pv_pipeline.models.baseline import blend, calendar_columns, fit_blend, plain_forecasts
+from pv_pipeline.models.baseline import blend, fit_blend, plain_forecasts, with_baseline
 from pv_pipeline.models.scaling import LIMIT, fit_scaling, scaled
 from pv_pipeline.models.spread import PointModel
 
@@ -50,9 +50,8 @@ class PairModel(PointModel):
         """The inputs, and the forecast that the regression adds to."""
         if not self.settings.table:
             return study_table(cases), np.zeros(cases.scale.shape)
-        table, baseline = feature_table(cases), blend(plain_forecasts(cases), self.arrays["blend"])
-        per_lead = table.per_lead | calendar_columns(cases) | {"baseline": baseline}
-        return Table(table.per_issue, per_lead), baseline
+        baseline = blend(plain_forecasts(cases), self.arrays["blend"])
+        return with_baseline(cases, baseline), baseline
 
     def _scaled(self, rows: np.ndarray) -> np.ndarray:
         return np.clip(scaled(rows, self.arrays["scaling"]), -LIMIT, LIMIT)

@@ -26,6 +26,8 @@ MODELS: dict[str, Entry] = {
     "physical": Entry(".physical:Physical"),
     "lightgbm": Entry(".boosting:Boosting"),
     "ridge": Entry(".ridge:Ridge"),
+    "kernel": Entry(".kernel:Kernel"),
+    "borrowed": Entry(".borrowed:Borrowed"),
     "lstm": Entry(".networks.family:Lstm", network=True),
     "lstmp": Entry(".networks.family:Lstmp", network=True),
     "bilstm": Entry(".networks.family:Bilstm", network=True),
@@ -46,7 +48,9 @@ DEFAULT_MODELS = (
     "climatology",
     "physical",
     "ridge",
+    "kernel",
     "lightgbm",
+    "borrowed",
     "lstm",
 )
 

@@ -18,10 +18,15 @@ if TYPE_CHECKING:
 Arrays = dict[str, np.ndarray]
 
 _PENALTIES = (0.001, 0.01, 0.03, 0.1, 0.3, 1.0)
-_FOLDS = 5
+FOLDS = 5
 _FOLD_SECONDS = 7 * 86400
 _LIMIT_SIGMAS = 8
 _SCALING_ROWS = 20_000
+
+
+def week_folds(cases: Cases) -> np.ndarray:
+    """(N,): folds of whole weeks, since the errors of neighbouring days go together."""
+    return cases.issue_seconds // _FOLD_SECONDS % FOLDS
 
 
 def _columns(cases: Cases, table: Table) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -74,14 +79,14 @@ def fit_ridge(examples: Examples, table: Table, penalty: float | None = None) ->
     learned = {"centre": centre, "width": np.where(width > 1e-6, width, np.inf)}
     learned = {name: values.astype(np.float32) for name, values in learned.items()}
 
-    folds = examples.cases.issue_seconds // _FOLD_SECONDS % _FOLDS
-    moments = np.zeros((_FOLDS, leads, len(centre) + 2, len(centre) + 2))
+    folds = week_folds(examples.cases)
+    moments = np.zeros((FOLDS, leads, len(centre) + 2, len(centre) + 2))
     for n in range(leads):
         rows = np.c_[
             _standardised(_design(columns, n), learned), np.nan_to_num(examples.index[:, n])
         ]
         rows *= examples.weight[:, n, None]
-        for fold in range(_FOLDS):
+        for fold in range(FOLDS):
             some = rows[folds == fold]
             moments[fold, n] = some.T @ some
     whole = moments.sum(axis=0)

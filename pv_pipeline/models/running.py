@@ -8,6 +8,7 @@ import pandas as pd
 from pv_pipeline.errors import Unsuitable
 from pv_pipeline.features.climate import QUANTILES
 from pv_pipeline.features.examples import training_examples
+from pv_pipeline.features.lending import lender_timeline
 from pv_pipeline.features.past import Cases
 from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.models.base import WEATHER, Model, Prediction, Progress
@@ -27,6 +28,8 @@ def fit_model(
 ) -> Model:
     """Train on what was known at `until`."""
     model = build_model(name, given)
+    if model.borrows:
+        timeline = lender_timeline(timeline, until)
     examples = training_examples(timeline, until, model.settings.relative, model.settings.smooth)
     if len(examples) < MIN_TRAINING_CASES:
         raise Unsuitable(f"only {len(examples)} issue times have readings to learn from.")

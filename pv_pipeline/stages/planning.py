@@ -12,6 +12,7 @@ from pv_pipeline.features.framing import Framing
 from pv_pipeline.features.grid import grid_phase, latest_issue_time
 from pv_pipeline.features.history import History
 from pv_pipeline.features.learning import learn_framing
+from pv_pipeline.features.lending import choose_lender
 from pv_pipeline.features.selection import select_inputs
 from pv_pipeline.physics.sun import epoch_seconds
 from pv_pipeline.sites.fields import format_duration
@@ -65,7 +66,12 @@ def _plan(
     training_end, end = pd.Timestamp(periods.validation_from), pd.Timestamp(periods.trained_until)
     framing = learn_framing(history, product, target, training_end)
     selection = select_inputs(history, framing, training_end)
-    chosen = {"inputs": selection.inputs, "weather": selection.weather, "lags": selection.lags}
+    chosen: dict[str, object] = {
+        "inputs": selection.inputs,
+        "weather": selection.weather,
+        "lags": selection.lags,
+    }
+    chosen |= {"lender": choose_lender(history, framing, training_end)}
     evaluation = framing.model_copy(update=chosen)
     return Task(
         product=name,

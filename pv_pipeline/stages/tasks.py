@@ -85,7 +85,8 @@ def planned_tasks(context: Context, site: Site) -> dict[str, Task]:
 
 def neighbours_used(framings: list[Framing]) -> list[str]:
     inputs = {name for framing in framings for name in framing.inputs}
-    return sorted(name.removeprefix(NEIGHBOUR) for name in inputs if name.startswith(NEIGHBOUR))
+    read = {name.removeprefix(NEIGHBOUR) for name in inputs if name.startswith(NEIGHBOUR)}
+    return sorted(read | {framing.lender for framing in framings if framing.lender})
 
 
 def history_for(

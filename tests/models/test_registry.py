@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +24,8 @@ WEATHER = ("ghi", "temp_air")
 
 @pytest.fixture(scope="module")
 def sun():
-    return island_timeline("pv_power", INTRADAY, until=CUT, weather=WEATHER)
+    history = replace(island_history(), neighbours={"older": island_history(island_frame(seed=1))})
+    return island_timeline("pv_power", INTRADAY, history, CUT, weather=WEATHER, lender="older")
 
 
 def later_cases(timeline):
@@ -76,20 +79,21 @@ def test_seasonal_naive_takes_the_latest_day_that_is_known():
     np.testing.assert_allclose(forecast.mean[0], np.tile(frame["load"].loc[:CUT].iloc[-24:], 2))
 
 
-@pytest.mark.parametrize("name", ["physical", "ridge", "lightgbm"])
+@pytest.mark.parametrize("name", ["physical", "ridge", "kernel", "lightgbm"])
 def test_a_model_with_weather_beats_the_plain_references(name, sun):
     assert rmse(name, sun) < 0.75 * min(rmse("clearsky_persistence", sun), rmse("climatology", sun))
 
 
-@pytest.mark.parametrize("name", ["ridge", "lightgbm"])
+@pytest.mark.parametrize("name", ["ridge", "kernel", "lightgbm"])
 def test_the_weekend_is_learned(name):
     timeline = island_timeline("load", DAY_AHEAD, until=CUT, weather=("temp_air",))
     assert rmse(name, timeline) < 0.4 * rmse("seasonal_naive", timeline)
 
 
-def test_boosted_intervals_hold_about_their_share(sun):
+@pytest.mark.parametrize("name", ["kernel", "lightgbm"])
+def test_intervals_hold_about_their_share(name, sun):
     cases = later_cases(sun)
-    quantiles = run_model(fit_model("lightgbm", {}, sun, CUT), cases).quantiles
+    quantiles = run_model(fit_model(name, {}, sun, CUT), cases).quantiles
     observed = outcomes_observed(cases, sun)
     inside = (quantiles[..., 1] <= observed) & (observed <= quantiles[..., 5])
     assert 0.65 < inside[(cases.clock("elevation") > 5) & ~np.isnan(observed)].mean() < 0.92

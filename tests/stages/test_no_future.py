@@ -29,7 +29,9 @@ class Cheat(PointModel):
 def rewritten(frame, issue_time, seed):
     """Other weather, a frozen meter, a gap, a spike and a shorter file, from the issue time on.
     The readings up to it are frozen too, which only later ones could reveal."""
-    other = island_frame(len(frame) // 24, seed=seed) * 0.6
+    other = (
+        island_frame(len(frame) // 24, start=frame.index[0] - pd.Timedelta("1h"), seed=seed) * 0.6
+    )
     later = np.flatnonzero(frame.index > issue_time)
     other.iloc[later[:9]] = frame.loc[issue_time].to_numpy()
     other.iloc[later[12:20]] = np.nan
@@ -43,7 +45,9 @@ def rewritten(frame, issue_time, seed):
 
 def backtests(root, target, models, changed):
     product, issue_time = SCENES[target]
-    frames = {"island": island_frame(34), "next_door": island_frame(34, seed=1)}
+    # The neighbour is old enough to lend a model.
+    older = island_frame(79, start="2024-01-16T06:00Z", seed=1)
+    frames = {"island": island_frame(34), "next_door": older}
     frames["island"].loc[issue_time - pd.Timedelta("1h"), target] = np.nan
     for seed, (name, frame) in enumerate(frames.items()):
         project = write_site(
