@@ -11,6 +11,9 @@ from pv_pipeline.models.base import Prediction
 # A penalty on squared weights, as a share of the best model's loss. It spreads weight over
 # models that validation cannot tell apart.
 _SHRINK = 0.1
+# Pinball loss is steadier than squared error, so from this many cases on its penalty fades.
+_STEADY_CASES = 100
+_LEAST_SHRINK = 0.01
 # A model with more than this times the best one's squared error gets no weight in that fold:
 # what it adds in one season it tends to take away in the next.
 _CONTENDERS = 1.25
@@ -46,20 +49,22 @@ def only(model: str, leads: int) -> Blend:
     return Blend(mean={model: [1.0] * leads}, quantiles={model: [1.0] * leads})
 
 
-def _on_simplex(gram: np.ndarray) -> np.ndarray:
+def _on_simplex(gram: np.ndarray, shrink: float) -> np.ndarray:
     """The weights, non-negative and adding up to one, that minimise w' G w."""
     size = len(gram)
     scale = max(gram.diagonal().min(), 1e-9 * gram.trace(), 1e-30)
-    root = np.linalg.cholesky(gram / scale + _SHRINK * np.eye(size)).T
+    root = np.linalg.cholesky(gram / scale + shrink * np.eye(size)).T
     weights = nnls(np.vstack([root, np.full(size, 1e3)]), np.r_[np.zeros(size), 1e3])[0]
     return weights / weights.sum()
 
 
-def _by_lead(errors: np.ndarray, importance: np.ndarray, pooling: float) -> np.ndarray:
+def _by_lead(
+    errors: np.ndarray, importance: np.ndarray, pooling: float, shrink: float
+) -> np.ndarray:
     """(H, models) from errors (H, samples, models), pooled over neighbouring leads."""
     grams = np.swapaxes(errors * importance[..., None], 1, 2) @ errors
     pooled = gaussian_filter1d(grams, pooling, axis=0, mode="reflect")
-    return np.array([_on_simplex(gram) for gram in pooled])
+    return np.array([_on_simplex(gram, shrink) for gram in pooled])
 
 
 def _fold_weights(
@@ -67,18 +72,19 @@ def _fold_weights(
 ) -> tuple[np.ndarray, np.ndarray]:
     leads, models = outcomes.shape[1], len(forecasts)
     errors = np.nan_to_num(np.stack([(outcomes - f.mean).T for f in forecasts], axis=-1))
-    mean = _by_lead(errors, np.ones(errors.shape[:2]), pooling)
+    mean = _by_lead(errors, np.ones(errors.shape[:2]), pooling, _SHRINK)
 
     # Pinball loss, by iteratively reweighted least squares.
     misses = np.stack([outcomes[..., None] - f.quantiles for f in forecasts], axis=-1)
     misses = np.nan_to_num(np.swapaxes(misses, 0, 1)).reshape(leads, -1, models)
     levels = np.tile(QUANTILES, len(outcomes))
+    shrink = max(_SHRINK * min(_STEADY_CASES / len(outcomes), 1), _LEAST_SHRINK)
     quantiles = mean
     for _ in range(_PINBALL_ROUNDS):
         miss = np.einsum("hsm,hm->hs", misses, quantiles)
         floor = 0.05 * np.abs(miss).mean() + 1e-12
         importance = np.abs(levels - (miss < 0)) / np.maximum(np.abs(miss), floor)
-        quantiles = _by_lead(misses, importance, pooling)
+        quantiles = _by_lead(misses, importance, pooling, shrink)
     return mean, quantiles
 
 
