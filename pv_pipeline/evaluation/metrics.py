@@ -52,8 +52,7 @@ _ROUNDING = 1e-9
 class Outcomes:
     """What N issue times by H leads are scored against. `observed` is NaN where unmeasured.
 
-    `daylight` is true throughout for load. `normaliser` is the PV capacity, or None for the mean
-    observation.
+    `normaliser` is the PV capacity, or None for the mean observation.
     """
 
     issue_times: pd.DatetimeIndex
@@ -73,6 +72,12 @@ class Outcomes:
         ahead = pd.to_timedelta(self.lead_minutes, unit="min") - self.step / 2
         middles = pd.DatetimeIndex((issues[:, None] + ahead.to_numpy()).ravel(), tz="UTC")
         return middles.tz_convert(self.timezone).tz_localize(None)
+
+
+def rmse(errors: np.ndarray | pd.Series) -> float | None:
+    """Of the errors that are known, or None without any."""
+    known = np.asarray(errors, float)[np.isfinite(errors)]
+    return float(np.sqrt(np.mean(known**2))) if len(known) else None
 
 
 def median_of(forecast: Prediction) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.evaluation.calibration import NO_MISSES, Misses, misses_of, widen
+from pv_pipeline.evaluation.metrics import rmse
 from pv_pipeline.features.examples import outcomes_known
 from pv_pipeline.features.history import History
 from pv_pipeline.forecasting.champion import Champion, Recipe, choose_blends
@@ -42,9 +43,7 @@ def _validate(
     mixed = widen(blend.mix(forecasts), cases, np.array(blend.widths))
     rows = best_rung_cases(recipe, cases)
     rows = rows[~np.isnan(mixed.mean[rows, 0])]
-    errors = (mixed.mean - outcomes)[rows]
-    if np.isfinite(errors).any():
-        recipe.validation_rmse = float(np.sqrt(np.nanmean(errors**2)))
+    recipe.validation_rmse = rmse((mixed.mean - outcomes)[rows])
     return recipe, misses_of(mixed.take(rows), cases.take(rows), outcomes[rows]).latest()
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.evaluation.metrics import rmse
 from pv_pipeline.features.grid import Grid
 from pv_pipeline.features.history import Record
 from pv_pipeline.physics.sun import epoch_seconds
@@ -50,11 +51,6 @@ def _daily_scores(rows: pd.DataFrame, site: Site) -> pd.DataFrame:
     return daily.assign(day=days.tz_convert("UTC")).reset_index(drop=True)
 
 
-def _rmse_and_bias(rows: pd.DataFrame) -> tuple[float, float]:
-    error = rows["mean"] - rows["observed"]
-    return float(np.sqrt((error**2).mean())), float(error.mean())
-
-
 def _drift(context: Context, site: Site, key: str, rows: pd.DataFrame) -> str | None:
     """Whether the serving champion's latest errors are far above those of its validation."""
     if (entry := current_champion(context.project, site.id, key)) is None:
@@ -64,11 +60,14 @@ def _drift(context: Context, site: Site, key: str, rows: pd.DataFrame) -> str | 
     if rows["issue_time"].dt.floor("D").nunique() < _DRIFT_MIN_DAYS:
         return None
     expected = load_champion(context.project, site.id, entry["version"]).recipe.validation_rmse
-    rmse, bias = _rmse_and_bias(rows)
-    if expected is None or (rmse <= _DRIFT_RMSE * expected and abs(bias) <= _DRIFT_BIAS * expected):
+    errors = rows["mean"] - rows["observed"]
+    recent, bias = rmse(errors), errors.mean()
+    if expected is None or recent is None:
+        return None
+    if recent <= _DRIFT_RMSE * expected and abs(bias) <= _DRIFT_BIAS * expected:
         return None
     return (
-        f"{key} has drifted: RMSE {rmse:.4g} and bias {bias:.4g} lately, against an RMSE of "
+        f"{key} has drifted: RMSE {recent:.4g} and bias {bias:.4g} lately, against an RMSE of "
         f"{expected:.4g} in validation. It will be retrained."
     )
 
@@ -101,7 +100,7 @@ def score_issued(context: Context, site: Site, previous: Outcome) -> Outcome:
             continue
         key = task_key(product, target)
         tables.append(_daily_scores(rows, site).assign(product=product, target=target))
-        summary[f"{key} recent RMSE"] = _rmse_and_bias(rows)[0]
+        summary[f"{key} recent RMSE"] = rmse(rows["mean"] - rows["observed"])
         if message := _drift(context, site, key, rows):
             drifted[key] = message
     merge_rows(project, "live_scores", site.id, stacked(tables))

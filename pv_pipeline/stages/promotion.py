@@ -3,10 +3,10 @@
 from datetime import datetime
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pv_pipeline.errors import WarehouseError
+from pv_pipeline.evaluation.metrics import rmse
 from pv_pipeline.features.examples import outcomes_known
 from pv_pipeline.forecasting.champion import Champion
 from pv_pipeline.forecasting.issuing import HISTORY_NEEDED, issue
@@ -50,11 +50,13 @@ def _comparable(site: Site) -> str:
 
 
 def _record(
-    context: Context, site: Site, key: str, version: str, decision: str, *rmse: float | None
+    context: Context, site: Site, key: str, version: str, decision: str, *errors: float | None
 ) -> None:
     product, _, target = key.rpartition("/")
     row = {"product": product, "target": target, "model_version": version, "decision": decision}
-    row_errors = dict(zip(("challenger_rmse", "incumbent_rmse"), rmse or (None, None), strict=True))
+    row_errors = dict(
+        zip(("challenger_rmse", "incumbent_rmse"), errors or (None, None), strict=True)
+    )
     frame = pd.DataFrame([{**row, **row_errors, "decided_at": context.started}])
     merge_rows(context.project, "promotions", site.id, frame)
 
@@ -67,10 +69,8 @@ def _trial_errors(context: Context, site: Site, task: Task, *champions: Champion
     timeline = task.timeline(history, task.evaluation)
     cases = cases_between(timeline, start, end)
     outcomes = outcomes_known(cases, timeline, end)
-    if np.isnan(outcomes).all():
-        return []
     errors = (issue(c, history, cases.issue_times).forecast.mean - outcomes for c in champions)
-    return [float(np.sqrt(np.nanmean(error**2))) for error in errors]
+    return [found for found in map(rmse, errors) if found is not None]
 
 
 def consider(context: Context, site: Site, task: Task, champions: dict[str, Champion]) -> list[str]:

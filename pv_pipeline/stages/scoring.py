@@ -1,6 +1,7 @@
 """From backtests to scores and statistical comparisons."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -104,7 +105,9 @@ def compare_models(context: Context, site: Site, previous: Outcome) -> Outcome:
         champion = forecasts["champion"].mean
         if sum(np.allclose(forecast.mean, champion) for forecast in forecasts.values()) > 1:
             del forecasts["champion"]
-        tests.append(compare(forecasts, outcomes).assign(**task.names))
+        # The tests leave out the night, which is only right for the sun.
+        counted = outcomes.daylight | (not task.evaluation.solar)
+        tests.append(compare(forecasts, replace(outcomes, daylight=counted)).assign(**task.names))
         for best in tests[-1][tests[-1]["test"] == "ranking"].head(1).itertuples():
             outcome.summary[f"{task.key} best"] = (
                 f"{best.model}; its lead over {best.other}: {best.verdict}"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.errors import Unsuitable
+from pv_pipeline.evaluation.metrics import rmse
 from pv_pipeline.features.examples import outcomes_known
 from pv_pipeline.features.history import History
 from pv_pipeline.features.timeline import Timeline
@@ -109,8 +110,7 @@ def _validation_rmse(context: Context, history: History, task: Task, version: st
     outcomes = np.concatenate(
         [outcomes_known(c, timeline, end) for c in task.validation_cases(timeline)]
     )
-    errors = load_validation(context.project, history.site.id, version).mean - outcomes
-    return float(np.sqrt(np.nanmean(errors**2))) if np.isfinite(errors).any() else None
+    return rmse(load_validation(context.project, history.site.id, version).mean - outcomes)
 
 
 def _curves(context: Context, site: Site, task: Task, name: str, version: str) -> pd.DataFrame:
