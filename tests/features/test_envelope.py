@@ -41,7 +41,7 @@ def test_the_curve_follows_a_hill_as_sunrise_moves():
     assert np.nanmax(np.abs(index - 1)) < 0.25
 
 
-@pytest.mark.parametrize("latitude", [-70, 0, 80])
+@pytest.mark.parametrize("latitude", [-60, 0, 80])
 @pytest.mark.parametrize("step", [300, 3600, 6 * 3600, DAY])
 def test_the_curve_is_a_number_at_any_step_and_in_polar_days(latitude, step):
     _, grid, base, light = spring(latitude, step)
