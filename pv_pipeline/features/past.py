@@ -21,6 +21,9 @@ from pv_pipeline.features.weather import from_index
 from pv_pipeline.physics.pv import solar_value, split_ghi
 from pv_pipeline.physics.sun import epoch_seconds
 
+# Named inputs: (N,) arrays that hold for an issue time, or (N, H) arrays by lead.
+Columns = dict[str, np.ndarray]
+
 # With less of the horizon than this, models that use weather forecasts give way to others.
 HORIZON_COVERED = 0.75
 

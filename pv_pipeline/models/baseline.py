@@ -7,8 +7,9 @@ weather that it has not seen.
 import numpy as np
 
 from pv_pipeline.features.examples import Examples
-from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import Columns, Table, feature_table, first_known, known_mean
+from pv_pipeline.features.gaps import first_known, known_mean
+from pv_pipeline.features.past import Cases, Columns
+from pv_pipeline.features.table import Table, feature_table
 from pv_pipeline.models.references import usual_index
 from pv_pipeline.models.spread import lead_groups
 

@@ -6,8 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from pv_pipeline.features.examples import Examples
+from pv_pipeline.features.gaps import known_mean
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import feature_table, known_mean
+from pv_pipeline.features.table import feature_table
 from pv_pipeline.models.base import READINGS, Model, ModelSettings, Prediction, Progress
 from pv_pipeline.models.baseline import blend, fit_blend, plain_forecasts
 from pv_pipeline.models.scaling import LIMIT, fit_scaling, scaled

@@ -8,8 +8,8 @@ from pydantic import Field, model_validator
 
 from pv_pipeline.errors import Unsuitable
 from pv_pipeline.features.examples import Examples
+from pv_pipeline.features.gaps import first_known, known_mean
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import first_known, known_mean
 from pv_pipeline.models.base import READINGS, ModelSettings, Progress
 from pv_pipeline.models.bootstrap import bootstrapped, decompose
 from pv_pipeline.models.committee import recurse, train_committee

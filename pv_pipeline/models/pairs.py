@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from pv_pipeline.features.examples import Examples
-from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import Columns, Table
+from pv_pipeline.features.past import Cases, Columns
+from pv_pipeline.features.table import Table
 from pv_pipeline.models.base import ModelSettings
 from pv_pipeline.models.baseline import blend, fit_blend, plain_forecasts, with_baseline
 from pv_pipeline.models.scaling import LIMIT, fit_scaling, scaled

@@ -8,8 +8,8 @@ from pydantic import Field
 from pv_pipeline.errors import Unsuitable
 from pv_pipeline.features.climate import fit_climate
 from pv_pipeline.features.examples import Examples
+from pv_pipeline.features.gaps import first_known
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import first_known
 from pv_pipeline.models.base import READINGS, Model, ModelSettings, Prediction, Progress
 from pv_pipeline.models.spread import PointModel
 

@@ -7,8 +7,9 @@ from pydantic import Field
 from scipy.ndimage import gaussian_filter1d
 
 from pv_pipeline.features.examples import Examples
+from pv_pipeline.features.gaps import first_known, known_mean
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import Table, feature_table, first_known, known_mean
+from pv_pipeline.features.table import Table, feature_table
 from pv_pipeline.models.base import ModelSettings, Progress
 from pv_pipeline.models.spread import PointModel
 

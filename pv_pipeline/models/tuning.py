@@ -1,12 +1,11 @@
 """Bayesian search for a model's settings, judged on validation data alone.
 
-Optuna keeps the study, so an interrupted search resumes. One process works on a study at a time.
+One process works on a study at a time.
 """
 
 import json
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 from typing import TYPE_CHECKING, Any, cast
@@ -14,31 +13,20 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.errors import SiteError, Unsuitable, WarehouseError
+from pv_pipeline.errors import SiteError, Unsuitable
 from pv_pipeline.features.examples import outcomes_known
 from pv_pipeline.features.past import cases_at
 from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.models.base import Progress, Tuning
 from pv_pipeline.models.registry import model_class, resolve_settings
 from pv_pipeline.models.running import fit_model, run_model
+from pv_pipeline.models.studies import quiet, resumed_study, trial_table
 
 if TYPE_CHECKING:
     from optuna import Study, Trial
-    from optuna.storages import RDBStorage
 
-_COLUMNS = {
-    "trial": "int64",
-    "state": "str",
-    "value": "float64",
-    "best_so_far": "float64",
-    "seconds": "float64",
-    "settings": "str",
-}
 # Optuna's own default of ten would leave little of a 15-trial budget to the Bayesian part.
 _RANDOM_TRIALS = 5
-_TRIALS_BEFORE_PRUNING = 3
-_EPOCHS_BEFORE_PRUNING = 3
-_ATTEMPTS_TO_OPEN = 4
 
 # Trains with some settings, and gives the validation RMSE.
 Objective = Callable[[dict[str, Any], Progress], float]
@@ -75,77 +63,6 @@ def _propose(name: str, given: dict[str, Any], trial: "Trial") -> dict[str, Any]
     fixed = {key: getattr(settings, key) for key in given}
     space = model_class(name).search_space(cast("Trial", _WithFixed(trial, fixed)))
     return {key: value for key, value in space.items() if key not in given}
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    from optuna import logging
-
-    before = logging.get_verbosity()
-    logging.set_verbosity(logging.ERROR)
-    try:
-        yield
-    finally:
-        logging.set_verbosity(before)
-
-
-def _connect(url: str) -> "RDBStorage":
-    from optuna.storages import RDBStorage
-    from sqlalchemy import make_url
-    from sqlalchemy.exc import DBAPIError
-
-    address = make_url(url)
-    if address.drivername == "postgresql":
-        # SQLAlchemy's default driver is not the one that Dagster brings.
-        address = address.set(drivername="postgresql+psycopg2")
-    # Two workers that meet an empty database both create its tables, and one of them loses.
-    for attempt in range(_ATTEMPTS_TO_OPEN):
-        time.sleep(0.2 * attempt)
-        try:
-            return RDBStorage(address.render_as_string(hide_password=False))
-        except DBAPIError as error:
-            cause = str(error.orig).strip().partition("\n")[0]
-    raise WarehouseError(
-        f"{address}: cannot open the tuning studies ({cause}). Check that the database can be "
-        "reached and written. A damaged file can be deleted: searches then start again."
-    )
-
-
-@contextmanager
-def _resumed_study(url: str, study_name: str) -> Iterator["Study"]:
-    import optuna
-    from optuna.trial import TrialState
-
-    storage = _connect(url)
-    try:
-        study = optuna.create_study(
-            storage=storage,
-            study_name=study_name,
-            direction="minimize",
-            pruner=optuna.pruners.MedianPruner(_TRIALS_BEFORE_PRUNING, _EPOCHS_BEFORE_PRUNING),
-            load_if_exists=True,
-        )
-        for abandoned in study.get_trials(states=[TrialState.RUNNING]):
-            study.tell(abandoned.number, state=TrialState.FAIL)
-        yield study
-    finally:
-        storage.remove_session()
-        storage.engine.dispose()
-
-
-def _trial_table(study: "Study | None") -> pd.DataFrame:
-    rows, best = [], np.nan
-    for trial in study.get_trials(deepcopy=False) if study else []:
-        notes = trial.user_attrs
-        state = {"COMPLETE": "complete", "PRUNED": "pruned"}.get(
-            trial.state.name, "failed" if "fault" in notes else "interrupted"
-        )
-        # Optuna gives a pruned trial its last training loss, which is not a validation RMSE.
-        value = cast(float, trial.value) if state == "complete" else np.nan
-        best = np.fmin(best, value)
-        settings = json.dumps(notes.get("settings", {}), sort_keys=True)
-        rows.append((trial.number, state, value, best, notes.get("seconds", np.nan), settings))
-    return pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
 
 
 def _pruning(trial: "Trial", deadline: float, may_stop: bool) -> Progress:
@@ -218,23 +135,23 @@ def tune(
     own = resolve_settings(name, given)
     budget = own.tune or Tuning()
     seconds = budget.time.total_seconds() if budget.time else np.inf
-    with _quiet():
+    with quiet():
         if not _propose(name, given, optuna.create_study().ask()):
-            return Search({}, _trial_table(None))
+            return Search({}, trial_table(None))
     cases = cases_at(timeline, timeline.issue_times(validation_from, test_from))
     outcomes = outcomes_known(cases, timeline, test_from)
     known = ~np.isnan(outcomes)
     if not known.any():
         on_trial(f"{name} is not tuned: the validation period has no readings.")
-        return Search({}, _trial_table(None))
+        return Search({}, trial_table(None))
 
     def objective(settings: dict[str, Any], progress: Progress) -> float:
         model = fit_model(name, given | settings, timeline, validation_from, progress)
         return float(np.sqrt(np.mean((run_model(model, cases).mean - outcomes)[known] ** 2)))
 
-    with _quiet(), _resumed_study(storage, study_name) as study:
+    with quiet(), resumed_study(storage, study_name) as study:
         while True:
-            trials = _trial_table(study)
+            trials = trial_table(study)
             done = trials[trials["state"] != "interrupted"]
             seconds_left = seconds - done["seconds"].sum()
             if len(done) and (len(done) >= budget.trials or seconds_left <= 0):

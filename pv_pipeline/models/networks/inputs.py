@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pv_pipeline.features.examples import Examples
+from pv_pipeline.features.gaps import known_mean
 from pv_pipeline.features.past import Cases
-from pv_pipeline.features.table import feature_table, known_mean
+from pv_pipeline.features.table import feature_table
 from pv_pipeline.models.baseline import blend, calendar_columns, fit_blend, plain_forecasts
 from pv_pipeline.models.networks.settings import NetworkSettings
 from pv_pipeline.models.scaling import LIMIT, fit_scaling
