@@ -18,6 +18,8 @@ _TWILIGHT = 0.01
 _DIM = 0.02
 _NIGHT_ZENITH = 91.5
 _SUBSTEP = 900
+# The sun is looked for this often, in seconds, so that a long interval cannot step over a day.
+_SHORTEST_DAY = 1800
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,11 @@ def peak_of(variable: str, site: Site) -> float:
 
 def sun_is_up(grid: Grid, site: Site) -> np.ndarray:
     """Whether there is any light in each interval."""
-    edges = np.arange(-1, grid.size - 0.75, 0.5) * grid.step + grid.start
+    parts = max(2, -(-grid.step // _SHORTEST_DAY))
+    edges = np.arange(-parts, (grid.size - 1) * parts + 1) * grid.step / parts + grid.start
     zenith = sun_position(utc_times(edges), site.latitude, site.longitude)["zenith"].to_numpy()
-    return np.minimum.reduce([zenith[:-1:2], zenith[1::2], zenith[2::2]]) < _NIGHT_ZENITH
+    lit = zenith < _NIGHT_ZENITH
+    return lit[:-1].reshape(-1, parts).any(axis=1) | lit[parts::parts]
 
 
 def clear_base(variable: str, site: Site, grid: Grid, timing: tuple[int, bool]) -> np.ndarray:
