@@ -128,7 +128,7 @@ def tune(
     """Search until the budget in `given["tune"]` is spent. The first trial is the untuned model.
 
     `storage` is an SQLAlchemy URL. Stored trials are trusted, so `study_name` must change with
-    the data and with the user's settings, but need not with the budget.
+    the data, the code and the user's settings, but need not with the budget.
     """
     import optuna
 

@@ -62,6 +62,7 @@ def tuned_settings(
 
     # The budget is no part of the name, so raising it continues the same study.
     fixed = {key: value for key, value in given.items() if key != "tune"}
+    identity = digest([task.data_version, fixed, training(name).code_version])
     search = tune(
         name,
         given,
@@ -69,7 +70,7 @@ def tuned_settings(
         pd.Timestamp(task.periods.validation_from),
         pd.Timestamp(task.periods.test_from),
         study_storage(context, site.id, name),
-        f"{site.id}/{task.key}/{name}/{digest([task.data_version, fixed])}",
+        f"{site.id}/{task.key}/{name}/{identity}",
         lambda text: context.say(f"{site.id}: {text}"),
     )
     return search.best, search.trials

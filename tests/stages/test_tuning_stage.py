@@ -3,6 +3,7 @@ import json
 import pytest
 
 from pv_pipeline.errors import SiteError
+from pv_pipeline.stages import stage
 from tests.support.folders import table, train, write_site
 from tests.support.histories import island_frame
 
@@ -24,3 +25,13 @@ def test_one_sites_search_is_reused_at_another(tmp_path, trials):
     best = json.loads(searched.loc[searched["value"].idxmin(), "settings"])
     used = table(project, "model_versions", "model = 'ridge'")["settings"].map(json.loads)
     assert {settings["penalty"] for settings in used} == {best.get("penalty")}
+
+
+def test_a_new_release_searches_again(tmp_path, monkeypatch):
+    project = write_site(tmp_path, FRAME, models={"ridge": {"tune": {"trials": 2}}})
+    train(project, evaluate=False)
+    before = table(project, "tuning_trials")["seconds"]
+    digest = stage._code_digest
+    monkeypatch.setattr(stage, "_code_digest", lambda name: digest(name) * (1 + (name == "models")))
+    train(project, evaluate=False)
+    assert set(table(project, "tuning_trials")["seconds"]).isdisjoint(before)
