@@ -67,7 +67,6 @@ class GridRecord(NamedTuple):
 def _fill(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
     newest = read_newest(project, "net_load", grid.id, ["product", "quantity"])
     products = {name for member in grid.members for name, _ in member.tasks}
-    replayed = {o.issue_time for member in grid.members for o in member.outlooks if o.replay}
     for name, rows in newest.groupby("product"):
         # A second group of products with the same name is stored with a number after it.
         if not {name, name.rpartition(" ")[0]} & products:
@@ -77,7 +76,7 @@ def _fill(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
         if "pv_power" not in set(rows["quantity"]):
             rows = rows[rows["quantity"] != "net_load"]
         main, *parts = (
-            outlook_of(some, quantity, issue_time in replayed, grid.clock, now)
+            outlook_of(some, quantity, bool(rows["replay"].any()), grid.clock, now)
             for quantity in _QUANTITIES
             if len(some := rows[rows["quantity"] == quantity])
         )

@@ -88,7 +88,7 @@ class FileSource(FileFormat):
         "measurement", description="What the values are."
     )
     known_ahead: Duration | None = Field(
-        None, description="How long before its stamp a forecast value was known."
+        None, description="How long before its interval's end a forecast was known."
     )
     hindsight: bool = Field(False, description="The forecast was really measured afterwards.")
     # Left out of dumps, and so of every fingerprint: rewording it must not retrain anything.

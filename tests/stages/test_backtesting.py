@@ -1,4 +1,5 @@
 import numpy as np
+from scipy.stats import jarque_bera
 
 from tests.support.folders import VALUES, table, train, write_site
 from tests.support.histories import island_frame
@@ -48,3 +49,13 @@ def test_refitting_learns_from_the_test_period_but_only_from_its_past(tmp_path):
     changed = later & (fixed["valid_time"].dt.hour == 9)
     errors = [(rows["mean"] - rows["observed"])[changed].abs().mean() for rows in backtests]
     assert errors[1] < 0.7 * errors[0]
+
+
+def test_the_tests_of_a_load_count_its_night(tmp_path):
+    frame = island_frame(50)[["load"]]
+    project = write_site(tmp_path, frame, targets=["load"], split=SPLIT, models=["climatology"])
+    train(project)
+    rows = table(project, "backtests", "model = 'climatology'")
+    tested = table(project, "comparisons", "test = 'normality'")
+    expected = jarque_bera((rows["mean"] - rows["observed"]).dropna()).statistic
+    np.testing.assert_allclose(tested["statistic"], [expected], rtol=1e-3)
