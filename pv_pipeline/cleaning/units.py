@@ -89,7 +89,12 @@ def _solar_fault(
     if best != unit.name and misfit[best] < np.log(2.5):
         cure = f"Set `unit: {best}` {place}, not {unit.name}"
     if variable == "pv_power" and site.pv:
-        cure += f", or correct `pv.capacity_kw` if it is not {site.pv.capacity_kw:g}"
+        size = site.pv.capacity_kw
+        if least <= peak / (1000 * clear) <= most:
+            resize = f"set `pv.capacity_kw: {1000 * size:g}`"
+            cure = f"If the plant has {size:g} MW, {resize}. If not: {cure}"
+        else:
+            cure += f", or correct `pv.capacity_kw` if it is not {size:g}"
     return (
         f"{variable} peaks at {_figure(peak)} {unit.stored}, "
         f"where a clear sky gives about {_figure(clear)}. {cure}."

@@ -1,12 +1,26 @@
 """The `add-site` command."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from pv_pipeline.cli.folder import command_line, open_project
 from pv_pipeline.errors import FileError, SiteError
+
+if TYPE_CHECKING:
+    from pv_pipeline.sites.site import Site
+    from pv_pipeline.sources.readings import Channel
+
+# The time zone map gives the open sea zones such as Etc/GMT-6, whose sign is reversed.
+_AT_SEA = ("Etc/", "UTC")
+
+
+class _Degrees(click.FloatRange):
+    """Takes a decimal comma too: no coordinate has thousands."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return super().convert(str(value).replace(",", "."), param, ctx)
 
 
 def _timezone_at(latitude: float, longitude: float) -> str:
@@ -15,8 +29,38 @@ def _timezone_at(latitude: float, longitude: float) -> str:
     return get_tz(longitude, latitude) or f"UTC{round(longitude / 15):+03d}:00"
 
 
-def _file_source(root: Path, file: Path, timezone: str, **keys: Any) -> dict[str, Any]:
-    """The file's `sources` entry, once it has been read with it without an error."""
+def _place(latitude: float, longitude: float) -> str:
+    return f"{abs(latitude):g}° {'NS'[latitude < 0]}, {abs(longitude):g}° {'EW'[longitude < 0]}"
+
+
+def _at_sea(latitude: float, longitude: float) -> str | None:
+    """A warning if the place is open sea, with the change of sign that would reach land."""
+    if not _timezone_at(latitude, longitude).startswith(_AT_SEA):
+        return None
+    for lat, lon in ((latitude, -longitude), (-latitude, longitude), (-latitude, -longitude)):
+        if not (zone := _timezone_at(lat, lon)).startswith(_AT_SEA):
+            cure = f"Did you mean latitude {lat:g} and longitude {lon:g}, in {zone}?"
+            break
+    else:
+        cure = "South and west are negative."
+    return (
+        f"{_place(latitude, longitude)} is open sea. {cure} If it is wrong, delete the site file "
+        "and add the site again."
+    )
+
+
+def _doubts(site: "Site", channels: "list[Channel]") -> list[str]:
+    """What is better said now than after training."""
+    from pv_pipeline.cleaning.diagnosis import diagnose
+
+    found = [_at_sea(site.latitude, site.longitude)]
+    return [*filter(None, found), *(finding.message for finding in diagnose(site, channels))]
+
+
+def _file_source(
+    root: Path, file: Path, timezone: str, **keys: Any
+) -> "tuple[dict[str, Any], list[Channel]]":
+    """The file's `sources` entry, and what it reads."""
     from pv_pipeline.sites.file_source import FileSource
     from pv_pipeline.sites.loading import validate
     from pv_pipeline.sources.files import read_source, suggest_source
@@ -27,22 +71,18 @@ def _file_source(root: Path, file: Path, timezone: str, **keys: Any) -> dict[str
             f"{file}: no header gives both a variable and its unit. Name one, like "
             f"--column pv_power NAME kW. Its columns of numbers: {', '.join(suggestion.unused)}."
         )
-    read_source(validate(FileSource, suggestion.entry, file), root, timezone)
+    data = read_source(validate(FileSource, suggestion.entry, file), root, timezone)
     for variable, column in suggestion.entry["columns"].items():
         click.echo(f"{variable} will be read from '{column['from']}', in {column['unit']}.")
     for assumption in suggestion.assumptions:
         click.echo(f"Check: {assumption}")
-    return suggestion.entry
+    return suggestion.entry, data.channels
 
 
 @click.command("add-site")
 @click.argument("site_id", metavar="ID")
-@click.option(
-    "--lat", type=click.FloatRange(-90, 90), required=True, help="Latitude; south is negative."
-)
-@click.option(
-    "--lon", type=click.FloatRange(-180, 180), required=True, help="Longitude; west is negative."
-)
+@click.option("--lat", type=_Degrees(-90, 90), required=True, help="Latitude; south is negative.")
+@click.option("--lon", type=_Degrees(-180, 180), required=True, help="Longitude; west is negative.")
 @click.option("--capacity-kw", type=click.FloatRange(0, min_open=True), help="The PV plant's kWp.")
 @click.option(
     "--file",
@@ -98,17 +138,19 @@ def add_site(
     project = open_project(root, create=True)
     if existing := project.site_files().get(site_id):
         raise SiteError(f"{existing} exists. Edit it, or choose another id.")
-    source = None
+    source, channels = None, []
     if file:
         named = {variable: {"from": header, "unit": unit} for variable, header, unit in columns}
-        source = _file_source(
+        source, channels = _file_source(
             root, file, timezone, label=label, **({"columns": named} if named else {})
         )
         if "pv_power" in source["columns"] and capacity_kw is None:
             raise SiteError(f"{file} holds PV power, so give the plant's size with --capacity-kw.")
     path = root / "sites" / f"{site_id}.yaml"
     text = site_file_text(name or site_id, lat, lon, timezone, capacity_kw, source, grid)
-    parse_site(text, path)
+    site = parse_site(text, path)
     write_atomically(path, text)
-    click.echo(f"Wrote {path}, on the clock of {timezone}.")
+    click.echo(f"Wrote {path}: {_place(lat, lon)}, on the clock of {timezone}.")
+    for doubt in _doubts(site, channels):
+        click.echo(f"Warning: {doubt}", err=True)
     click.echo(f"Next: {command_line(root, f'run --site {shlex.quote(site_id)}')}")

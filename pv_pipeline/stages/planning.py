@@ -17,8 +17,15 @@ from pv_pipeline.features.selection import select_inputs
 from pv_pipeline.physics.sun import epoch_seconds
 from pv_pipeline.sites.fields import format_duration
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.catalogue import PLAN, plan_settings, retraining_due
+from pv_pipeline.stages.catalogue import (
+    OBSERVATIONS,
+    PLAN,
+    outcome_of,
+    plan_settings,
+    retraining_due,
+)
 from pv_pipeline.stages.promotion import current_champion
+from pv_pipeline.stages.quality import share_above_capacity
 from pv_pipeline.stages.stage import Context, Outcome, digest
 from pv_pipeline.stages.tasks import Task, neighbours_used, planned_tasks, site_tasks, task_key
 from pv_pipeline.storage.histories import load_history
@@ -26,6 +33,8 @@ from pv_pipeline.storage.state import write_state
 from pv_pipeline.storage.tables import merge_rows, read_table, stacked, write_part
 
 _MIN_HISTORY = timedelta(days=10)
+# A share of all stamps. Past it only dawn and dusk are left, whose scores would look perfect.
+_MOST_REJECTED = 0.25
 _MIN_TRIAL = timedelta(days=2)
 
 
@@ -117,6 +126,9 @@ def _span(
         return f"its readings come every {step}, so set the product's step to that or more"
     if record is None or (span := record.span()) is None:
         return f"no source gives readings of {target}"
+    tallies = outcome_of(context, history.site, OBSERVATIONS).data.get("tallies", {})
+    if target == "pv_power" and share_above_capacity(list(tallies.values())) > _MOST_REJECTED:
+        return "most of its daylight readings exceed `pv.capacity_kw`. Correct that or their unit"
     phase = grid_phase(history.site, product, record)
     last = min(span[1], pd.Timestamp(context.started))
     return span[0], latest_issue_time(history.site, product, phase, last)

@@ -48,6 +48,13 @@ def total(counts: Iterable[dict[str, int]]) -> Counter[str]:
     return sum(map(Counter, counts), Counter[str]())
 
 
+def share_above_capacity(tallies: list[Tally]) -> float:
+    """Of the PV power's rows, night included."""
+    flags, rows = total(year["flags"] for year in tallies), total(year["rows"] for year in tallies)
+    above = sum(count for flag, count in flags.items() if flag.startswith("above_capacity"))
+    return above / max(rows["pv_power"], 1)
+
+
 def value_checks(tallies: list[Tally]) -> list[Check]:
     impossible = total(year["impossible"] for year in tallies)
     rows, valued = (

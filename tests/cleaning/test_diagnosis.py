@@ -89,6 +89,7 @@ def test_a_clock_that_was_changed_has_no_single_cure():
     ("variable", "unit", "factor", "cure"),
     [
         ("pv_power", "kW", 1000, "`unit: W`"),
+        ("pv_power", "kW", 1000, "100 MW, set `pv.capacity_kw: 100000`"),
         ("pv_power", "kw", 0.001, "`unit: MW`"),
         ("pv_power", "W", 0.001, "`unit: kW`"),
         ("pv_power", "kW", 1 / 6, "`unit: kWh`"),
