@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from pv_pipeline.reports.outlook import Outlook, outlook_of
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.variables import GLOSSARY
 from pv_pipeline.stages.catalogue import FORECASTS
@@ -73,6 +74,23 @@ def _print_scores(project: Project, site: Site) -> None:
         print_table(table.round(3).sort_values("rmse").reset_index())
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _print_days(outlook: Outlook) -> None:
+    """Each whole day's energy, peak and reserve, as the report gives them."""
+    for day in outlook.days if GLOSSARY[outlook.target].unit == "kW" else ():
+        if day.energy is None or day.peak is None:
+            continue
+        name = {"today": "Today, ", "tomorrow": "Tomorrow, "}.get(day.kind, "")
+        reserve = "" if day.reserve_up is None else f", reserve {_figure(day.reserve_up)} kW"
+        click.echo(
+            f"{name}{day.day:%a %d %b}: {_figure(day.energy)} kWh, peak "
+            f"{_figure(day.peak['mean'])} kW by {day.peak.name:%H:%M}{reserve}."
+        )
+
+
 def _print_forecast(project: Project, site: Site) -> None:
     made = last_outcome(project, site.id, FORECASTS.name)
     for key, when in made.data.get("issue_times", {}).items() if made.fingerprint else ():
@@ -86,6 +104,8 @@ def _print_forecast(project: Project, site: Site) -> None:
             f"{first['issue_time'].tz_convert(site.clock):%Y-%m-%d %H:%M} {site.timezone}. "
             f"Basis: {first['basis']}."
         )
+        now = pd.Timestamp.now("UTC")
+        _print_days(outlook_of(rows, target, bool(first["replay"]), site.clock, now))
         lit = rows[rows["q90"] > 0] if (rows["q90"] > 0).any() else rows
         shown = lit.iloc[:: -(-len(lit) // _FORECAST_ROWS)]
         ends = shown["valid_time"].dt.tz_convert(site.clock).dt.strftime("%a %d %H:%M")

@@ -50,11 +50,13 @@ def _summary(data: "SourceData") -> list[str]:
     for variable, step, values in series:
         known = values.dropna()
         if len(known):
+            first, last = known.index.min(), known.index.max()
+            missing = max((last - first) // step + 1 - known.index.nunique(), 0)
             lines.append(
                 f"{variable}: {len(known):,} values from {known.min():.6g} to "
                 f"{known.max():.6g} {GLOSSARY[variable].unit}, every "
-                f"{format_duration(step)}, ending {known.index.min():%Y-%m-%d %H:%M} to "
-                f"{known.index.max():%Y-%m-%d %H:%M} UTC"
+                f"{format_duration(step)}, with {missing:,} missing. The first ends at "
+                f"{first:%Y-%m-%d %H:%M} and the last at {last:%Y-%m-%d %H:%M} UTC."
             )
     return lines
 

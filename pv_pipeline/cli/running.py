@@ -67,6 +67,7 @@ def run(root: Path, site_ids: tuple[str, ...], models: tuple[str, ...], retrain:
         ready = jobs.run(chosen, models, retrain)
         jobs.forecast(ready, new_data=False)
         _finish(jobs, ready, with_scores=True)
+    click.echo(f"Next: {command_line(root, 'report')}")
 
 
 def _moments(

@@ -76,7 +76,10 @@ class Project:
             return _read_site(path)
         files = self.site_files()
         if site_id not in files:
-            raise SiteError(f"{path.parent} has no site '{site_id}'. {nearest(site_id, files)}")
+            raise SiteError(
+                f"{path.parent.resolve()} has no site '{site_id}'. {nearest(site_id, files)} "
+                "If it is in another project, work in that folder or name it with --project."
+            )
         return _read_site(files[site_id])
 
     def sites(self) -> tuple[dict[str, Site], dict[str, str]]:

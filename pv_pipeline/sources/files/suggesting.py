@@ -185,7 +185,8 @@ def _propose_clock(
         entry["label"] = "end"
         suggestion.assumptions.append(
             "`label: end` is a guess: the file does not say whether a stamp marks the start, "
-            "middle or end of its interval, or an instant."
+            "middle or end of its interval, or an instant. A day of rows that begins at 00:00 "
+            "usually marks starts. Give --label, or edit `label` in the site file."
         )
     entry["timezone"] = entry["timezone"] or time_columns.stated_timezone(layout, timing)
     if (stamps.offsets != NO_OFFSET).any() and not stamps.ranges:
@@ -206,7 +207,10 @@ def _describe(table: Table, timing: dict[str, int], intervals: Intervals | None)
         header = table.place(layout.names_row - layout.start)
         lines.append(f"The names are on {header} and the readings start on {table.place(0)}.")
     written = quoted(" ".join(layout.sample[0][position] for position in timing.values()))
-    columns = ", ".join(quoted(layout.name(position)) for position in timing.values())
+    columns = ", ".join(
+        quoted(layout.name(position)) if layout.names[position] else f"column {position + 1}"
+        for position in timing.values()
+    )
     lines.append(f"The time is in {columns}, starting with {written}.")
     if intervals:
         first, last = (quoted(layout.names[intervals.positions[i]]) for i in (0, -1))

@@ -101,6 +101,7 @@ def _collect(
                     still_possible, refusal = range(0), _explain(error, site)
                 failures[refusal].add(year)
             except ServiceError as error:
+                progress(f"PVGIS: {year} did not arrive")
                 failures[str(error)].add(year)
     return replies, failures
 
