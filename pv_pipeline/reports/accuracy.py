@@ -119,6 +119,8 @@ class Accuracy:
 
 
 def _latest_days(rows: pd.DataFrame, site: Site) -> pd.DataFrame:
+    # A solar day has no coverage until some daylight is scored, and the night alone is no test.
+    rows = rows[rows["coverage_80"].notna() | (rows["target"] == "load")]
     days = pd.DatetimeIndex(rows["day"]).tz_convert(site.clock).tz_localize(None).normalize()
     rows = rows.set_index(days).sort_index()
     rows = rows[~rows.index.duplicated(keep="last")]

@@ -39,6 +39,29 @@ class GridStatus(Status):
         mains = leading(self.outlooks)
         return [each for main in mains for each in (main, *self.parts[main.product])]
 
+    @property
+    def adds_forecasts(self) -> bool:
+        summed = {
+            (member.id, target)
+            for member in self.members
+            for _, target in member.tasks
+            if target in _QUANTITIES
+        }
+        return len(summed) > 1
+
+    def without_weather(self, outlook: Outlook) -> list[str]:
+        """The sites whose PV, in this product, was forecast with no weather."""
+        products = (outlook.product, outlook.product.rpartition(" ")[0])
+        return [
+            member.title
+            for member in self.members
+            for own in member.outlooks
+            if own.product in products and own.target == "pv_power" and member.lacks_weather(own)
+        ]
+
+    def lacks_weather(self, outlook: Outlook) -> bool:
+        return bool(self.without_weather(outlook))
+
     def faults(self, outlook: Outlook) -> dict[tuple[str, str], list[str]]:
         """(fault, fallback) → the sites that have it. An unknown entry is kept whole."""
         titles = {member.id: member.title for member in self.members}

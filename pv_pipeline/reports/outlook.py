@@ -54,6 +54,13 @@ class Outlook:
         return read_basis(self.basis)[0] == "clear_sky"
 
     @property
+    def reserve_level(self) -> float:
+        """How often a reserve should suffice, in per cent. A grid's two share what is uncovered."""
+        if "reserve_coverage" in self.rows:
+            return 50 + float(self.rows["reserve_coverage"].max()) / 2
+        return 95.0
+
+    @property
     def freshness(self) -> Freshness:
         if self.replay:
             return "replay"

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from functools import partial
 from typing import ClassVar, NamedTuple, TypeVar
 
@@ -21,6 +22,7 @@ Found = TypeVar("Found")
 _LEVELS = ["error", "warning", "note"]
 # The page says this itself, beside the forecast and in the reader's language.
 _SHOWN_ELSEWHERE = "comes from a fallback|is scored (?:against modelled|with measured)"
+_NO_CURRENT_WEATHER = "No current weather forecast"
 
 
 class Notice(NamedTuple):
@@ -30,6 +32,13 @@ class Notice(NamedTuple):
     stage: str
     messages: list[str]
     at: pd.Timestamp | None = None
+
+    @property
+    def topic(self) -> str:
+        """The key of its explanation, which need not exist."""
+        if any(message.startswith(_NO_CURRENT_WEATHER) for message in self.messages):
+            return "no_current_weather"
+        return f"{self.stage}_{self.level}"
 
 
 class Credit(NamedTuple):
@@ -71,6 +80,9 @@ class Status:
         """What could not be put on the page."""
         return [text for n in self.notices if n.stage == "report" for text in n.messages]
 
+    def files_at_fault(self, notice: Notice) -> list[str]:
+        return []
+
     def attempt(self, work: Callable[[], Found]) -> Found | None:
         """A part of a page that fails becomes a notice, and the rest goes on."""
         try:
@@ -105,6 +117,29 @@ class SiteStatus(Status):
     @property
     def lacks_forecast(self) -> bool:
         return bool(self.unissued)
+
+    def files_at_fault(self, notice: Notice) -> list[str]:
+        """The paths, as the site's file gives them, of the sources that a failure names."""
+        if not self.site or notice.topic not in ("readings_error", "weather_forecasts_error"):
+            return []
+        paths = dict.fromkeys(getattr(source, "path", None) for source in self.site.sources)
+        return [
+            path
+            for path in paths
+            if path and any(fnmatchcase(text, f"{path}:*") for text in notice.messages)
+        ]
+
+    def lacks_weather(self, outlook: Outlook) -> bool:
+        """A solar forecast had no weather, though the site has a source of it. A champion that
+        was trained with none is no fallback, so its basis does not tell."""
+        sources = self.site.sources if self.site else []
+        has_source = any(
+            source.kind == "open_meteo" or getattr(source, "role", "") == "weather_forecast"
+            for source in sources
+        )
+        if not has_source or outlook.target == "load" or outlook.degraded:
+            return False
+        return bool(outlook.rows["weather_known_at"].isna().all())
 
 
 def of_task(rows: pd.DataFrame, product: str, target: str) -> pd.DataFrame:

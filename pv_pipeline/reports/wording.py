@@ -79,6 +79,10 @@ class Words:
             return f"<{self.percent(0.1, 1)}" if value < 1 else f">{self.percent(99.9, 1)}"
         return self.percent(value, 1)
 
+    def level(self, value: float) -> str:
+        """A percentage that was set, with just the decimals that it has."""
+        return self.percent(value, len(f"{value:g}".partition(".")[2]))
+
     def p_value(self, value: float) -> str:
         return f"p < {self.number(0.001)}" if value < 0.001 else f"p = {self.number(value, 3)}"
 

@@ -10,8 +10,9 @@ from pv_pipeline.reports.building import write_report
 from pv_pipeline.stages import catalogue
 from pv_pipeline.stages.stage import Context, is_current
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import part_files, read_table, write_part
+from pv_pipeline.storage.tables import part_files
 from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, NOW, write_site
+from tests.reports.editing import change, keep_only
 from tests.reports.large import write_large_site
 from tests.reports.reading import charts_of, page_file, words_of
 
@@ -20,19 +21,6 @@ def rewritten(project, now=NOW):
     said = []
     write_report(project, say=said.append, now=now)
     return {line.partition(": writing")[0] for line in said if ": writing" in line}
-
-
-def keep_only(project, *site_ids):
-    for site_id, path in project.site_files().items():
-        if site_id not in site_ids:
-            path.unlink()
-
-
-def change(project, table, owner, edit):
-    for path in part_files(project, table, owner):
-        write_part(
-            project, table, owner, edit(read_table(project, table, owner, [path.stem])), path.stem
-        )
 
 
 def test_an_empty_project_says_how_to_start_in_the_language_asked_for(tmp_path):
@@ -85,6 +73,7 @@ def test_a_replay_is_not_called_tomorrow_and_a_missing_total_is_not_zero(project
     keep_only(project, MARKUP_ID)
     change(project, "forecasts", MARKUP_ID, lambda rows: rows.assign(replay=True))
     blank = dict.fromkeys(["mean", "q10", "q90", "reserve_up", "reserve_down"], np.nan)
+    blank["replay"] = True
     change(
         project, "net_load", GRID, lambda rows: rows.assign(**blank, basis="town has no forecast")
     )

@@ -116,7 +116,7 @@ def test_a_site_with_no_history_claims_nothing(archipelago):
 
 def test_a_failed_source_and_a_broken_file_are_explained_in_spanish(archipelago):
     overview = words_of(page_file(archipelago, language="es"))
-    assert "Isabela La fuente meteorológica falló" in overview
+    assert "Isabela No se pudo obtener de Open-Meteo" in overview
     assert "typo El archivo del sitio tiene un error" in overview
     assert overview.index("typo") < overview.index("Isabela") < overview.index(GRID)
     site = words_of(page_file(archipelago, "cut_off", "es"))

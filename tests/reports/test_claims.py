@@ -1,0 +1,111 @@
+"""A page claims no more than its tables bear out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pv_pipeline.reports.building import write_report
+from pv_pipeline.reports.status import site_statuses
+from pv_pipeline.reports.wording import Words
+from pv_pipeline.stages import catalogue
+from pv_pipeline.stages.night import run_night
+from pv_pipeline.stages.stage import Context
+from pv_pipeline.storage.notices import post_notices
+from pv_pipeline.storage.tables import read_table
+from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, NOW
+from tests.reports.editing import change, keep_only
+from tests.reports.reading import page_file, words_of
+
+
+@pytest.mark.parametrize(
+    ("stage", "message", "english", "spanish"),
+    [
+        ("readings", "Cannot be reached.", "history from PVGIS is missing", "modelado de PVGIS"),
+        (
+            "weather_forecasts",
+            "No previous runs",
+            "asked of Open-Meteo",
+            "solicitados a Open-Meteo",
+        ),
+    ],
+)
+def test_a_banner_names_the_service_that_failed(project, stage, message, english, spanish):
+    keep_only(project, FORMULA)
+    post_notices(project, FORMULA, stage, {"warning": [message]}, NOW)
+    write_report(project, now=NOW)
+    for owner in (FORMULA, None):
+        text = words_of(page_file(project, owner))
+        assert english in text and "did arrive" not in text
+        assert spanish in words_of(page_file(project, owner, "es"))
+
+
+def test_a_banner_names_the_file_that_failed(project):
+    keep_only(project, MARKUP_ID)
+    (project.root / "other.csv").write_text("time,watts\n2024-05-01 12:00Z,1\n")
+    run_night(Context(project, started=NOW), [MARKUP_ID], lambda *_: None, [catalogue.READINGS])
+    write_report(project, now=NOW)
+    for owner in (MARKUP_ID, None):
+        text = words_of(page_file(project, owner))
+        assert "came in. File: other.csv" in text and "File: weather.csv" not in text
+    assert "Archivo: other.csv" in words_of(page_file(project, language="es"))
+
+
+def test_a_champion_that_had_no_weather_says_so_if_its_site_has_a_source(project):
+    keep_only(project, "town", MARKUP_ID)
+    change(
+        project,
+        "forecasts",
+        MARKUP_ID,
+        lambda rows: rows.assign(basis="champion", weather_known_at=None),
+    )
+    write_report(project, now=NOW)
+    for owner, kind in ((MARKUP_ID, "sites"), (GRID, "grids")):
+        assert "made without a weather forecast" in words_of(page_file(project, owner, kind=kind))
+        assert "se hizo sin pronóstico" in words_of(page_file(project, owner, "es", kind))
+    assert "Current No weather forecast" in words_of(page_file(project))
+    assert "without a weather forecast" not in words_of(page_file(project, "town"))
+
+    change(project, "forecasts", MARKUP_ID, lambda rows: rows.assign(weather_known_at=NOW))
+    [status] = [s for s in site_statuses(project, pd.Timestamp(NOW)) if s.id == MARKUP_ID]
+    assert not status.lacks_weather(status.outlooks[0])
+
+
+def test_the_night_alone_gives_the_sun_no_live_score(project):
+    keep_only(project, "town")
+    assert words_of(page_file(project, "town")).count("Forecasts as issued") == 2
+    change(project, "live_scores", "town", lambda rows: rows.assign(coverage_80=np.nan))
+    write_report(project, now=NOW)
+    text = words_of(page_file(project, "town"))
+    assert text.count("Forecasts as issued") == 1 and "could not be built" not in text
+
+
+def test_each_reserve_has_its_level(archipelago):
+    overview = words_of(page_file(archipelago))
+    assert "kW 97.5 % level" in overview and "kW 95 % level" in overview
+    assert "kW nivel del 97,5 %" in words_of(page_file(archipelago, language="es"))
+    assert "suffice 95 % of the time" in words_of(page_file(archipelago, "town"))
+    grid = words_of(page_file(archipelago, GRID, kind="grids"))
+    assert grid.count("suffice 97.5 % of the time") == 2 and "errors move together" in grid
+
+
+def test_a_grid_of_one_forecast_puts_its_reserve_down_to_the_level(project):
+    keep_only(project, MARKUP_ID)
+    write_report(project, now=NOW)
+    for path in (page_file(project), page_file(project, GRID, kind="grids")):
+        text = words_of(path)
+        assert "A higher level takes more reserve" in text and "move together" not in text
+
+
+def test_the_first_tested_forecast_is_told_from_the_start_of_the_held_out_data(project):
+    keep_only(project, "town")
+    first = read_table(project, "backtests", "town")["issue_time"].min()
+    first, words = first.tz_convert("Pacific/Galapagos"), Words("en")
+    held_out = first - pd.Timedelta(hours=20)
+    change(project, "training_data", "town", lambda rows: rows.assign(test_from=held_out))
+    write_report(project, now=NOW)
+    text = words_of(page_file(project, "town"))
+    assert f"The test ran from {words.day(first, 'prose')}" in text
+    assert (
+        f"Held out from {words.day(held_out)} "
+        f"The test’s first forecast was issued on {words.day(first)}."
+    ) in text
