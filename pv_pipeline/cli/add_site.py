@@ -20,7 +20,8 @@ class _Degrees(click.FloatRange):
     """Takes a decimal comma too: no coordinate has thousands."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return super().convert(str(value).replace(",", "."), param, ctx)
+        written: Any = str(value).replace(",", ".")
+        return super().convert(written, param, ctx)
 
 
 def _timezone_at(latitude: float, longitude: float) -> str:
@@ -138,7 +139,8 @@ def add_site(
     project = open_project(root, create=True)
     if existing := project.site_files().get(site_id):
         raise SiteError(f"{existing} exists. Edit it, or choose another id.")
-    source, channels = None, []
+    source = None
+    channels: list[Channel] = []
     if file:
         named = {variable: {"from": header, "unit": unit} for variable, header, unit in columns}
         source, channels = _file_source(
