@@ -6,6 +6,7 @@ import pandas as pd
 from pv_pipeline.cleaning.track import COARSEST_STEP, DAY, HOUR
 from pv_pipeline.physics.clear_sky import clear_value
 from pv_pipeline.physics.sun import epoch_seconds, utc_times
+from pv_pipeline.sites.fields import format_figure
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.units import UNITS, Unit, unit_for
@@ -96,8 +97,8 @@ def _solar_fault(
         else:
             cure += f", or correct `pv.capacity_kw` if it is not {size:g}"
     return (
-        f"{variable} peaks at {_figure(peak)} {unit.stored}, "
-        f"where a clear sky gives about {_figure(clear)}. {cure}."
+        f"{variable} peaks at {format_figure(peak)} {unit.stored}, "
+        f"where a clear sky gives about {format_figure(clear)}. {cure}."
     )
 
 
@@ -109,8 +110,4 @@ def _weather_fault(channel: Channel, values: np.ndarray, unit: Unit, place: str)
     reread = _reread(upper, unit, channel.step)
     likely = [name for name, value in reread.items() if low < value < high]
     cure = f"Set `unit: {likely[0]}`" if likely else "Check `from` and `unit`"
-    return f"{channel.variable} is often {_figure(upper)} {unit.stored}. {cure} {place}."
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{channel.variable} is often {format_figure(upper)} {unit.stored}. {cure} {place}."

@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from pv_pipeline.reports.outlook import Outlook, outlook_of
+from pv_pipeline.sites.fields import format_figure
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.variables import GLOSSARY
 from pv_pipeline.stages.catalogue import FORECASTS
@@ -74,20 +75,16 @@ def _print_scores(project: Project, site: Site) -> None:
         print_table(table.round(3).sort_values("rmse").reset_index())
 
 
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
 def _print_days(outlook: Outlook) -> None:
     """Each whole day's energy, peak and reserve, as the report gives them."""
     for day in outlook.days if GLOSSARY[outlook.target].unit == "kW" else ():
         if day.energy is None or day.peak is None:
             continue
         name = {"today": "Today, ", "tomorrow": "Tomorrow, "}.get(day.kind, "")
-        reserve = "" if day.reserve_up is None else f", reserve {_figure(day.reserve_up)} kW"
+        reserve = "" if day.reserve_up is None else f", reserve {format_figure(day.reserve_up)} kW"
         click.echo(
-            f"{name}{day.day:%a %d %b}: {_figure(day.energy)} kWh, peak "
-            f"{_figure(day.peak['mean'])} kW by {day.peak.name:%H:%M}{reserve}."
+            f"{name}{day.day:%a %d %b}: {format_figure(day.energy)} kWh, peak "
+            f"{format_figure(day.peak['mean'])} kW by {day.peak.name:%H:%M}{reserve}."
         )
 
 

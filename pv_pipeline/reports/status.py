@@ -11,7 +11,7 @@ import pandas as pd
 
 from pv_pipeline.errors import PipelineError, describe
 from pv_pipeline.reports.outlook import Outlook, outlook_of
-from pv_pipeline.sites.site import Site
+from pv_pipeline.sites.site import Site, is_weather
 from pv_pipeline.storage.forecast_log import read_newest
 from pv_pipeline.storage.project import Project, neighbours_of
 from pv_pipeline.storage.state import read_state
@@ -132,11 +132,7 @@ class SiteStatus(Status):
     def lacks_weather(self, outlook: Outlook) -> bool:
         """A solar forecast had no weather, though the site has a source of it. A champion that
         was trained with none is no fallback, so its basis does not tell."""
-        sources = self.site.sources if self.site else []
-        has_source = any(
-            source.kind == "open_meteo" or getattr(source, "role", "") == "weather_forecast"
-            for source in sources
-        )
+        has_source = self.site and any(map(is_weather, self.site.sources))
         if not has_source or outlook.target == "load" or outlook.degraded:
             return False
         return bool(outlook.rows["weather_known_at"].isna().all())

@@ -55,6 +55,10 @@ def parse_duration(text: Any) -> timedelta:
     return timedelta(seconds=round(float(match[1]) * _SECONDS[match[2]]))
 
 
+def format_figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
 def format_duration(duration: timedelta) -> str:
     seconds = round(duration.total_seconds())
     unit = next(unit for unit in ("h", "min", "s") if seconds % _SECONDS[unit] == 0)

@@ -26,6 +26,10 @@ def _clock_time(text: Any) -> Any:
     return time(int(match[1]), int(match[2]))
 
 
+def is_weather(source: Source) -> bool:
+    return source.kind == "open_meteo" or getattr(source, "role", "") == "weather_forecast"
+
+
 class Product(Strict):
     targets: tuple[Target, ...] = Field(min_length=1, description="The variables to forecast.")
     step: Duration = Field(description="Length of each forecast interval.")

@@ -6,7 +6,7 @@ from typing import Any
 from pv_pipeline.errors import FileError
 from pv_pipeline.models.registry import DEFAULT_MODELS, MODELS
 from pv_pipeline.sites.file_source import FileSource
-from pv_pipeline.sites.site import Site, Source
+from pv_pipeline.sites.site import Site, is_weather
 from pv_pipeline.stages.stage import Context, Outcome, Stage, digest, is_current, last_outcome
 
 # A young site is retrained whenever its history has grown by this share.
@@ -18,10 +18,6 @@ def config(site: Site, *keys: str, without: tuple[str, ...] = ()) -> dict[str, A
     return site.model_dump(
         mode="json", by_alias=True, include=set(keys) or None, exclude=set(without)
     )
-
-
-def is_weather(source: Source) -> bool:
-    return source.kind == "open_meteo" or getattr(source, "role", "") == "weather_forecast"
 
 
 def outcome_of(context: Context, site: Site, stage: Stage) -> Outcome:

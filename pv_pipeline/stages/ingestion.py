@@ -12,12 +12,12 @@ from pv_pipeline.physics.sun import epoch_seconds
 from pv_pipeline.sites.fields import nearest
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.service_sources import PvgisSource
-from pv_pipeline.sites.site import Site
+from pv_pipeline.sites.site import Site, is_weather
 from pv_pipeline.sources.files import read_source
 from pv_pipeline.sources.merging import merge_channels
 from pv_pipeline.sources.pvgis import read_pvgis
 from pv_pipeline.sources.readings import Channel, Origin, SourceData
-from pv_pipeline.stages.catalogue import config, is_weather
+from pv_pipeline.stages.catalogue import config
 from pv_pipeline.stages.stage import Context, Outcome, digest, is_intact
 from pv_pipeline.storage.histories import long_rows
 from pv_pipeline.storage.paths import cache_folder

@@ -6,13 +6,12 @@ import pandas as pd
 
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.service_sources import OpenMeteoSource
-from pv_pipeline.sites.site import Site
+from pv_pipeline.sites.site import Site, is_weather
 from pv_pipeline.sources.open_meteo import confirm_stored, fetch_weather, forget
 from pv_pipeline.sources.readings import SourceData
 from pv_pipeline.stages.catalogue import (
     READINGS,
     WEATHER,
-    is_weather,
     outcome_of,
     source_files,
 )
