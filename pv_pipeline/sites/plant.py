@@ -1,4 +1,4 @@
-"""The `pv` and `wind` sections of a site file."""
+"""The `pv`, `wind` and `load` sections of a site file."""
 
 from typing import Literal, Self
 
@@ -91,3 +91,29 @@ class Plant(Dated, Array):
             or self.tilt == 0
             or (self.tilt is not None and self.azimuth is not None)
         )
+
+
+class Load(Strict):
+    """What is known of a site's load apart from its readings."""
+
+    min_kw: float | None = Field(None, description="The lowest load that is possible.")
+    max_kw: float | None = Field(None, gt=0, description="The highest load that is possible.")
+    like: str | None = Field(
+        None, min_length=1, description="Without a meter: the site whose load has the same shape."
+    )
+    daily_kwh: float | None = Field(None, gt=0, description="With `like`: a usual day's energy.")
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        lowest = float("-inf") if self.min_kw is None else self.min_kw
+        highest = self.max_kw or float("inf")
+        if lowest >= highest:
+            raise ValueError("min_kw must be less than max_kw.")
+        if (self.like is None) != (self.daily_kwh is None):
+            raise ValueError("like and daily_kwh need each other. Give both, or neither.")
+        if self.daily_kwh and not lowest <= self.daily_kwh / 24 <= highest:
+            raise ValueError(
+                f"daily_kwh means {self.daily_kwh / 24:g} kW on average, which is outside the "
+                "range from min_kw to max_kw. Make them agree."
+            )
+        return self

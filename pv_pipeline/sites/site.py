@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, mo
 from pv_pipeline.core.glossary import Target, Variable
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.sites.fields import Day, Duration, Moment, Strict, TimezoneName, parse_timezone
-from pv_pipeline.sites.plant import Plant, WindFarm
+from pv_pipeline.sites.plant import Load, Plant, WindFarm
 from pv_pipeline.sites.source_kinds import BaseSource, parse_source
 
 MAX_HORIZON = timedelta(days=14)
@@ -132,6 +132,7 @@ class Site(Strict):
     )
     pv: Plant | None = Field(None, description="The PV plant.")
     wind: WindFarm | None = Field(None, description="The wind farm.")
+    load: Load | None = Field(None, description="The load's range, or a site that it is like.")
     exports: bool = Field(False, description="Whether `load` may be negative.")
     sources: tuple[Source, ...] = Field(
         (), fail_fast=True, description="Where the data comes from."
@@ -180,6 +181,10 @@ class Site(Strict):
         for key, plant in (("pv", self.pv), ("wind", self.wind)):
             if plant:
                 self._check_dates(key, plant)
+        if self.load and self.load.like == self.id:
+            raise ValueError("load.like names this site itself. Name a site that has a meter.")
+        if self.load and (self.load.min_kw or 0) < 0 and not self.exports:
+            raise ValueError("load.min_kw is negative, so add exports: true.")
         if self.subdivision and not self.country:
             raise ValueError("subdivision needs country.")
         return self
