@@ -24,13 +24,15 @@ PROGRAM = """
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.evaluation.metrics import Outcomes, score_table
+from pv_pipeline.evaluation.comparison import compare, error_breakdown
+from pv_pipeline.evaluation.metrics import Outcomes, percentage_errors, score_table
 from pv_pipeline.features.examples import outcomes_known, training_examples
 from pv_pipeline.features.gaps import first_known
 from pv_pipeline.features.past import Cases, cases_at
 from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.forecasting.champion import Champion, Recipe
 from pv_pipeline.forecasting.issuing import issue
+from pv_pipeline.models.bands import band_ends, pooled_errors
 from pv_pipeline.models.references import usual_index
 from pv_pipeline.models.running import run_model
 from pv_pipeline.models.spread import PointModel
@@ -60,11 +62,17 @@ step, zone = pd.Timedelta(seconds=timeline.grid.step), timeline.site.clock
 outcomes = Outcomes(issued.cases.issue_times, step, observed, observed > 0, zone, None)
 scores = score_table({"a": issued.forecast}, outcomes=outcomes, reference=("b", observed * 2))
 assert scores.query("metric == 'skill'")["value"].min() > 0.3
+assert band_ends(examples=examples) == []
+assert pooled_errors(examples=examples, forecast=examples.index * 0).shape == examples.index.shape
+assert percentage_errors(forecast=issued.forecast, outcomes=outcomes).shape == observed.shape
+assert len(compare(forecasts={"a": issued.forecast}, outcomes=outcomes))
+assert len(error_breakdown(forecasts={"a": issued.forecast}, outcomes=outcomes))
+assert len(error_breakdown(forecasts={"a": issued.forecast}, actuals=outcomes))
 """
 
 
 def accepts(function, arguments):
-    """Functions at an unchanged path show their new arguments, and translate the old ones."""
+    """Methods of a class at an unchanged path show their new arguments, and translate the old."""
     known = set(inspect.signature(function).parameters)
     if hasattr(function, "__wrapped__") and inspect.isfunction(function):
         known |= set(inspect.getclosurevars(function).nonlocals.get("renamed", ()))
@@ -125,6 +133,9 @@ if __name__ == "__main__":
             value = getattr(import_module(f"pv_pipeline.{module}"), name)
             if isinstance(expected, dict):
                 faults += [f"{module}.{name}: {it}" for it in faults_of_class(value, expected)]
-            elif expected and not accepts(value, expected):
-                faults.append(f"{module}.{name}")
+            elif expected:
+                # Tools that bind arguments by the signature must find the released keywords.
+                shown = list(inspect.signature(value).parameters)
+                if [argument for argument in shown if argument in expected] != expected:
+                    faults.append(f"{module}.{name}")
     sys.exit("\n".join(faults) or 0)

@@ -102,7 +102,7 @@ class _Loader(SourceFileLoader):
         _adapt_classes(module, show=False)
         for name, value in list(names.items()):
             if isinstance(value, FunctionType) and value.__module__ == self.name and name[0] != "_":
-                names[name] = _with_old_arguments(value, name, show=False)
+                names[name] = _with_old_arguments(value, name, show=True)
 
 
 class _Importer:
