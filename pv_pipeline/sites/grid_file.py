@@ -1,11 +1,13 @@
 """A grid file: the gensets and the battery that serve the net load of a grid's sites."""
 
 from datetime import timedelta
-from typing import Self
+from itertools import pairwise
+from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from pv_pipeline.sites.fields import Duration, Moment, Strict
+from pv_pipeline.sites.source_kinds import BaseSource, parse_source
 
 # The other rows of `dispatch_plans`. Each is both a `unit` and a `kind`.
 OTHER_UNITS = ("battery", "curtailed", "unserved")
@@ -40,15 +42,60 @@ class Generator(Strict):
     min_load: float = Field(
         0.3, ge=0, le=1, description="The least power of a running unit, as a share of capacity."
     )
-    litres_per_hour: float = Field(
-        ge=0, le=_MOST_LITRES, description="Fuel that a running unit burns at any power."
+    max_load: float = Field(
+        1, gt=0, le=1, description="The most power that is planned, as a share of capacity."
     )
-    litres_per_kwh: float = Field(gt=0, le=10, description="Further fuel for each kWh.")
-    litres_per_start: float = Field(0, ge=0, le=_MOST_LITRES, description="Fuel for each start.")
+    litres_per_hour: float | None = Field(
+        None, ge=0, le=_MOST_LITRES, description="Fuel that a running unit burns at any power."
+    )
+    litres_per_kwh: float | None = Field(
+        None, gt=0, le=10, description="Further fuel for each kWh."
+    )
+    fuel_curve: dict[float, float] | None = Field(
+        None, description="Share of capacity → litres an hour, in place of the two keys above."
+    )
+    litres_per_start: float = Field(
+        0,
+        ge=0,
+        le=_MOST_LITRES,
+        description="Fuel for each start. With 0, plans weigh a start as 3 minutes at full power.",
+    )
+    start_time: Duration = Field(
+        timedelta(0), le=timedelta(hours=6), description="How long a start takes."
+    )
     min_up: Duration = Field(
         timedelta(0), le=LONGEST_MIN_UP, description="The least time that a started unit runs."
     )
+    min_down: Duration = Field(
+        timedelta(0), le=LONGEST_MIN_UP, description="The least time that a stopped unit rests."
+    )
     out_of_service: tuple[Outage, ...] = Field((), description="Periods in which units cannot run.")
+
+    @model_validator(mode="after")
+    def _fuel_is_given_once(self) -> Self:
+        line = {"litres_per_hour": self.litres_per_hour, "litres_per_kwh": self.litres_per_kwh}
+        if self.fuel_curve is None:
+            for key, figure in line.items():
+                if figure is None:
+                    raise ValueError(f"{key} is required. Add it, or give a fuel_curve.")
+            return self
+        if any(figure is not None for figure in line.values()):
+            raise ValueError("fuel_curve replaces litres_per_hour and litres_per_kwh. Remove them.")
+        points = sorted(self.fuel_curve.items())
+        if len(points) < 2 or points[0][0] < 0 or points[-1][0] > 1.2:
+            raise ValueError(
+                "fuel_curve needs two or more shares of capacity from 0 to 1. "
+                "Write it like {0.5: 85, 0.75: 121, 1: 160}."
+            )
+        if points[0][1] < 0 or any(more <= less for (_, less), (_, more) in pairwise(points)):
+            raise ValueError("fuel_curve must rise with the load. Give it in litres an hour.")
+        return self
+
+    @model_validator(mode="after")
+    def _loads_fit(self) -> Self:
+        if self.max_load < self.min_load:
+            raise ValueError("max_load is below min_load. Correct one of them.")
+        return self
 
     @model_validator(mode="after")
     def _outages_fit(self) -> Self:
@@ -66,17 +113,43 @@ class Battery(Strict):
         0.9, ge=0.1, le=1, description="The share of the energy put in that comes out again."
     )
     min_charge: float = Field(0, ge=0, lt=1, description="The least charge, as a share.")
+    max_charge: float = Field(1, gt=0, le=1, description="The highest charge, as a share.")
+    wear_per_kwh: float = Field(
+        0, ge=0, le=10, description="The cost of wear, in litres for each kWh that it gives."
+    )
     reserve_for: Duration = Field(
         timedelta(hours=1), description="It counts as reserve with the power that lasts this long."
     )
     charge: float | None = Field(
-        None, le=1, description="The charge now, as a share. Without it, as the last plan expected."
+        None, ge=0, le=1, description="The charge, as a share, if none was measured or entered."
     )
 
     @model_validator(mode="after")
-    def _charge_fits(self) -> Self:
-        if self.charge is not None and self.charge < self.min_charge:
-            raise ValueError("charge is below min_charge. Correct one of them.")
+    def _limits_fit(self) -> Self:
+        if self.max_charge <= self.min_charge:
+            raise ValueError("max_charge is not above min_charge. Correct one of them.")
+        return self
+
+
+class FuelPrice(Strict):
+    """What diesel costs, so that litres are also shown as money."""
+
+    per_litre: float = Field(gt=0, le=1e7, description="The price of one litre.")
+    currency: str = Field(min_length=1, max_length=12, description="Such as `USD`.")
+
+
+class Controller(Strict):
+    """How gensets are started and stopped today. Both keys are shares of the running capacity."""
+
+    start_above: float = Field(gt=0, le=1, description="Another genset starts above this load.")
+    stop_below: float = Field(
+        gt=0, le=1, description="One stops if the others would be below this load."
+    )
+
+    @model_validator(mode="after")
+    def _leaves_a_gap(self) -> Self:
+        if self.stop_below > self.start_above:
+            raise ValueError("stop_below is more than start_above. Correct one of them.")
         return self
 
 
@@ -90,6 +163,16 @@ class GridFile(Strict):
     min_running: int = Field(0, ge=0, description="The least number of gensets that must run.")
     cover_largest_unit: bool = Field(
         False, description="Hold the reserve even after the largest running genset is lost."
+    )
+    min_reserve_kw: float = Field(
+        0, ge=0, le=_MOST_KW, description="A reserve that is always held."
+    )
+    sources: tuple[Annotated[SerializeAsAny[BaseSource], BeforeValidator(parse_source)], ...] = (
+        Field((), fail_fast=True, description="Where the power house's readings come from.")
+    )
+    fuel_price: FuelPrice | None = Field(None, description="The price of diesel.")
+    controller: Controller | None = Field(
+        None, description="Today's practice, for the simulation. Without it, settings are tuned."
     )
     large_ramp_kw: float | None = Field(
         None, gt=0, description="The rise within an hour whose chance `net_load_days` gives."
