@@ -425,6 +425,18 @@ SCHEMAS: dict[str, Schema] = {
         },
         "grid policy",
     ),
+    "statements": Schema(
+        "The figures of each monthly statement that was made.",
+        _GRID_NAME
+        | {
+            "month": ("text", "The month in the grid's time zone, such as `2026-11`"),
+            "quantity": ("text", "The figure, such as `load_kwh` or `starts.NAME`"),
+            "value": ("number", "From the intervals that have readings; null if none has"),
+            "coverage": ("number", "Share of the month that those intervals cover, %"),
+            "origin": ("text", "`measured`, `modelled`, `fuel_curves` or `estimated`"),
+        },
+        "grid month quantity",
+    ),
     "notices": Schema(
         "The notes, warnings and errors from the last run of each step.",
         _SITE
