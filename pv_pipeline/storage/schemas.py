@@ -93,6 +93,29 @@ _GRID: Columns = (
         "reserve_coverage": ("number", "Share of actual values that both reserves cover, %"),
     }
 )
+_NET_LOAD: Columns = _GRID | {
+    "basis": ("text", "`champion`, or the sites on a fallback or left out"),
+    "replay": ("boolean", "A site's forecast in it is a replay; null if not recorded"),
+}
+_UNIT: Columns = {
+    "unit": ("text", "A generator's name, or the same as `kind`"),
+    "kind": ("text", "`generator`, `battery`, `curtailed` or `unserved`"),
+    "running": ("integer", "How many gensets of that name run"),
+    "starts": ("integer", "How many start as the interval begins"),
+    "stops": ("integer", "How many stop as the interval begins"),
+    "power_kw": ("number", "Their total power; negative for charging and curtailment"),
+}
+_FUEL_AND_CHARGE: Columns = {
+    "fuel_litres": ("number", "The fuel that they burn in the interval"),
+    "charge_kwh": ("number", "The battery's charge at the end of the interval"),
+}
+_STEP_MINUTES: Columns = {"step_minutes": ("integer", "The interval's length")}
+_POLICY: Columns = _GRID_NAME | {
+    "policy": (
+        "text",
+        "`forecast`, `controller`, `fixed_rule`, `no_forecast` or `perfect_foresight`",
+    )
+}
 _DAYS: Columns = (
     _TOTAL
     | {"issue_time": _WHEN["issue_time"], "day": ("time", "Start of the local day")}
@@ -364,13 +387,14 @@ SCHEMAS: dict[str, Schema] = {
     ),
     "net_load": Schema(
         "Each grid's total PV, wind, load and net load, with the reserve.",
-        _GRID
-        | {
-            "basis": ("text", "`champion`, or the sites on a fallback or left out"),
-            "replay": ("boolean", "A site's forecast in it is a replay; null if not recorded"),
-        },
+        _NET_LOAD,
         "grid product quantity issue_time valid_time",
         added="replay",
+    ),
+    "superseded_net_load": Schema(
+        "Totals that a later one of the same issue time replaced.",
+        _NET_LOAD | {"superseded_at": ("time", "When a later total replaced it")},
+        "grid product quantity issue_time valid_time superseded_at",
     ),
     "net_load_backtests": Schema(
         "Each grid's totals and reserve over the test period that its sites share.",
@@ -391,39 +415,91 @@ SCHEMAS: dict[str, Schema] = {
         },
         "grid product quantity issue_time day",
     ),
-    "dispatch_plans": Schema(
-        "The proposed use of each grid's gensets and battery. `power_kw` adds up to net load.",
-        _GRID_PRODUCT
-        | _WHEN
-        | {
-            "unit": ("text", "A generator's name, or the same as `kind`"),
-            "kind": ("text", "`generator`, `battery`, `curtailed` or `unserved`"),
-            "running": ("integer", "How many gensets of that name run"),
-            "starts": ("integer", "How many start as the interval begins"),
-            "stops": ("integer", "How many stop as the interval begins"),
-            "power_kw": ("number", "Their total power; negative for charging and curtailment"),
-            "reserve_kw": ("number", "What they could add; for `unserved`, the missing reserve"),
-            "fuel_litres": ("number", "The fuel that they burn in the interval"),
-            "charge_kwh": ("number", "The battery's charge at the end of the interval"),
-            "replay": ("boolean", "The net load is a replay"),
-        },
-        "grid issue_time valid_time unit",
-    ),
-    "dispatch_scores": Schema(
-        "A simulation of the last days of the test period, under each way of planning.",
+    "grid_readings": Schema(
+        "The readings of each grid's own sources.",
         _GRID_NAME
         | {
-            "policy": ("text", "`forecast`, `fixed_rule`, `no_forecast` or `perfect_foresight`"),
-            "fuel_litres": ("number", "Fuel burned, including that of unplanned starts"),
-            "starts": ("integer", "Starts of gensets, planned or not"),
-            "hours_short": ("number", "Hours in which the planned units could not meet demand"),
+            "time": _VARIABLE["time"],
+            "variable": (
+                "text",
+                "`power.NAME.N` for unit N of a generator (kW), `battery_charge` (kWh) or `fuel` "
+                "(litres in the interval)",
+            ),
+            "value": ("number", "The reading; a gap has no row"),
+            "step_minutes": ("number", "The interval's length"),
+        },
+        "grid time variable",
+    ),
+    "grid_states": Schema(
+        "The state of the power house: each entry, and the state that each plan started from.",
+        _GRID_NAME
+        | {
+            "time": ("time", "When it held"),
+            "unit": ("text", "A generator's name, or `battery`"),
+            "running": ("integer", "How many gensets of that name ran"),
+            "out_of_service": ("integer", "How many could not run"),
+            "charge_kwh": ("number", "The battery's charge"),
+            "origin": ("text", "`measured`, `entered` or `assumed`"),
+            "known_at": ("time", "When it was last measured or entered; null if never"),
+            "since": ("time", "When the last of them started or stopped; null if unknown"),
+            "out_until": ("time", "When they return to service; null if open"),
+            "replay": ("boolean", "It belongs to a replay"),
+        },
+        "grid time unit origin",
+    ),
+    "dispatch_plans": Schema(
+        "Every plan for a grid's gensets and battery. `power_kw` adds up to net load.",
+        _GRID_PRODUCT
+        | _WHEN
+        | _UNIT
+        | {"reserve_kw": ("number", "What they could add; for `unserved`, the missing reserve")}
+        | _FUEL_AND_CHARGE
+        | {"replay": ("boolean", "The net load is a replay")}
+        | _STEP_MINUTES
+        | {
+            "required_reserve_kw": ("number", "The reserve that the plan asks for"),
+            "start_above_kw": ("number", "Start one more if all gensets give more than this"),
+            "switched": ("text", "Which of several like units start or stop, such as `1 3`"),
+            "reason": ("text", "Why they start or stop, such as `load_rises`"),
+            "state_time": ("time", "When the oldest part of the first state was last known"),
+            "state_origin": ("text", "`origin` of the least certain part of that state"),
+        },
+        "grid issue_time valid_time unit",
+        added="step_minutes required_reserve_kw start_above_kw switched reason state_time "
+        "state_origin",
+    ),
+    "dispatch_simulations": Schema(
+        "What each policy carried out in the grid's latest simulation.",
+        _POLICY
+        | {"valid_time": _WHEN["valid_time"]}
+        | _UNIT
+        | _FUEL_AND_CHARGE
+        | _STEP_MINUTES
+        | {"measured": ("boolean", "Net load was measured, so the interval is counted")},
+        "grid policy valid_time unit",
+    ),
+    "dispatch_scores": Schema(
+        "The totals of that simulation.",
+        _POLICY
+        | {
+            "fuel_litres": ("number", "Fuel burned, including that of starts"),
+            "starts": ("integer", "Starts of gensets"),
+            "hours_short": ("number", "Hours in which the running units could not meet demand"),
             "curtailed_kwh": ("number", "Energy that could not be used or stored"),
-            "short_kwh": ("number", "Energy that the planned units could not give"),
+            "short_kwh": ("number", "Energy that the running units could not give"),
             "hours": ("number", "Hours that were measured, and so are counted"),
             "simulated_from": ("time", "Start of the simulation"),
             "simulated_until": ("time", "Its end"),
+            "adjusted_litres": (
+                "number",
+                "`fuel_litres`, plus the fuel for the energy short and for the fall in charge",
+            ),
+            "saved_litres": ("number", "The controller's `adjusted_litres` less this policy's"),
+            "renewable_share": ("number", "Share of the load that gensets did not serve, %"),
+            "settings": ("text", "The controller's rule, or how often the policy planned"),
         },
         "grid policy",
+        added="adjusted_litres saved_litres renewable_share settings",
     ),
     "statements": Schema(
         "The figures of each monthly statement that was made.",
