@@ -165,6 +165,25 @@ SCHEMAS: dict[str, Schema] = {
         "site location sha256",
         added="recorded_at",
     ),
+    "arrivals": Schema(
+        "Each version of a file and each fetch, and whether it is used.",
+        _SITE
+        | {
+            "arrival": ("text", "Its id, for `accept` and `undo`"),
+            "location": _ORIGIN["location"],
+            "recorded_at": ("time", "When the warehouse read it"),
+            "rows_added": ("integer", "Values that it adds; null if not counted"),
+            "rows_changed": ("integer", "Stored values that it changes; null if not counted"),
+            "state": ("text", "`used`, `held` or `undone`"),
+            "reason": ("text", "Why it was held"),
+            "feeds": ("text", "The table that it feeds. A file that feeds two has two rows"),
+            "known_at": ("time", "From when its revised values count as known"),
+            "first_time": ("time", "End of the first interval that it adds or changes"),
+            "last_time": ("time", "End of the last such interval"),
+            "code": ("text", "The test that held it"),
+        },
+        "site arrival feeds",
+    ),
     "readings": Schema(
         "Readings in stored units and UTC, before cleaning.",
         _SITE | _VARIABLE | {"value": ("number", "As read")} | _TIMING | _MODELLED,
