@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pv_pipeline.cleaning.key_check import missing_key
-from pv_pipeline.cleaning.load_time_check import load_time_fault
-from pv_pipeline.cleaning.time_check import time_fault
+from pv_pipeline.cleaning.time_check import load_time_fault, time_fault
 from pv_pipeline.cleaning.unit_check import unit_fault
 from pv_pipeline.core.glossary import GLOSSARY
 from pv_pipeline.sites.file_source import FileSource
