@@ -37,12 +37,16 @@ _RANGES = {
 def plausible_range(variable: str, site: Site) -> tuple[float, float]:
     """Bounds, both included, that every cleaned value respects. Either may be infinite.
 
-    A plant's upper bound is that of its largest capacity. An extra column has no bounds.
+    A plant's upper bound is that of its largest capacity. That of load is the site file's
+    `load`. An extra column has no bounds.
     """
     traits = traits_of(variable)
     if plant := traits.plant_at(site):
         largest = max(each.capacity_kw for each in (plant, *plant.changes))
         return traits.floor, CAPACITY_MARGIN * largest
+    if traits.faults == "demand" and site.load:
+        lowest = traits.floor_at(site) if site.load.min_kw is None else site.load.min_kw
+        return max(lowest, traits.floor_at(site)), site.load.max_kw or inf
     if variable in TARGET_TRAITS:
         return traits.floor_at(site), traits.highest_reading
     return _RANGES.get(variable, (-inf, inf))

@@ -27,7 +27,7 @@ _TWILIGHT = 5 * 60
 _GOOD_FIT = 25 * 60
 _LABEL_POSITION = {"start": 0.0, "middle": 0.5, "instant": 0.5, "end": 1.0}
 # The air is warmest at about this solar time. Coasts and valleys move that by up to three hours.
-_WARMEST, _LEAST_WARMTH_SHIFT = 14 * HOUR, 4 * HOUR
+_WARMEST, _WARMEST_SLACK = 14 * HOUR, 4 * HOUR
 _LEAST_SWING_DEGREES = 1.0
 _WORKING_DAYS = 10
 # Seasons move only a part of a day's profile. A wrong clock moves all of it, so that shifting it
@@ -219,7 +219,7 @@ def _by_temperature(site: Site, channel: Channel, zone: str) -> str | None:
     daily = (values - values.rolling("1D", center=True).mean()).clip(-20, 20).to_numpy()
     wave = 2 * np.mean(daily * np.exp(2j * np.pi * solar / DAY))
     late = float(wrapped(np.angle(wave) * DAY / (2 * np.pi) - _WARMEST))
-    if abs(wave) < _LEAST_SWING_DEGREES or abs(late) < _LEAST_WARMTH_SHIFT:
+    if abs(wave) < _LEAST_SWING_DEGREES or abs(late) < _WARMEST_SLACK:
         return None
     declared, *others = (
         utc_offsets(values.index[-1:], parse_timezone(name))[0]
@@ -230,7 +230,7 @@ def _by_temperature(site: Site, channel: Channel, zone: str) -> str | None:
     return (
         f"{channel.variable} is highest about {abs(late) / HOUR:.0f} h "
         f"{'after' if late > 0 else 'before'} the early afternoon, so the file's timestamps are "
-        f"probably wrong. {remedy if misfits.min() < _LEAST_WARMTH_SHIFT / 2 else 'Check `timezone`'}"
+        f"probably wrong. {remedy if misfits.min() < _WARMEST_SLACK / 2 else 'Check `timezone`'}"
     )
 
 
