@@ -1,6 +1,7 @@
-"""One variable's merged rows → a channel on one grid, in its stored unit."""
+"""One variable's merged rows → a channel on one grid, in its stored unit. Times are in seconds."""
 
-from datetime import tzinfo
+from datetime import datetime, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,19 +10,178 @@ from pv_pipeline.core.errors import FileError
 from pv_pipeline.core.targets import TARGET_TRAITS
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.units import UNITS, Unit
-from pv_pipeline.sources.files.columns.counters import interval_energy, looks_cumulative
 from pv_pipeline.sources.files.limits import MAX_STEPS, MAX_YEARS
 from pv_pipeline.sources.files.overlaps import Rows
 from pv_pipeline.sources.files.phrases import counted, duration, utc_moment
-from pv_pipeline.sources.files.timestamps import intervals as grid
 from pv_pipeline.sources.files.timestamps.cells import DAY
-from pv_pipeline.sources.files.timestamps.intervals import own_steps, typical_step
+from pv_pipeline.sources.files.timestamps.row_times import BEFORE_END
 from pv_pipeline.sources.merging import TOTALS, interval_means
 from pv_pipeline.sources.source_data import Channel, WeatherChannel
 
+_SIXTIETHS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
+_ROUND = np.concatenate([_SIXTIETHS, _SIXTIETHS * 60, np.array([1, 2, 3, 4, 6, 8, 12, 24]) * 3600])
+_BETWEEN = np.sqrt(_ROUND * np.append(_ROUND[1:], 2 * DAY))
+_STRETCH_ROWS = 20
 SET_POINTS = frozenset(traits.limit for traits in TARGET_TRAITS.values() if traits.limit)
 # The step for a log that has a row only when a set-point changes.
 _EVENT_STEP = 60
+
+
+def _classes(gaps: np.ndarray) -> np.ndarray:
+    """The index of the nearest round step; one past the last for a gap of days."""
+    return np.searchsorted(_BETWEEN, gaps).astype(np.int8)
+
+
+def typical_step(gaps: np.ndarray) -> int | None:
+    """Return the usual gap between rows in seconds, or None if no gap is positive."""
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return None
+    gaps = gaps[:: len(gaps) // 200_000 | 1]
+    classes = _classes(gaps)
+    counts = np.bincount(classes)
+    commonest = best = int(counts.argmax())
+    # Where many rows are missing, the commonest gap may be two steps.
+    for shorter in np.flatnonzero(counts[:commonest] >= len(gaps) / 4)[::-1]:
+        if commonest == len(_ROUND) or _ROUND[commonest] / _ROUND[shorter] in (2, 3):
+            best = shorter
+    exact = int(np.median(gaps[classes == best]))
+    if best == len(_ROUND):
+        return exact
+    steady = (gaps == exact).mean() > 0.5 and len(gaps) > 3
+    return exact if steady and abs(exact / _ROUND[best] - 1) > 0.07 else int(_ROUND[best])
+
+
+def own_steps(times: np.ndarray, usual: int, label: str) -> np.ndarray:
+    """Return each row's step. It is `usual`, except in long periods with another step.
+
+    A longer step must last most of a day, so that a night's sparse rows pass for gaps.
+    """
+    steps = np.full(len(times), usual, np.int32)
+    gaps = np.diff(times)
+    classes = _classes(gaps)
+    starts = np.flatnonzero(np.diff(classes, prepend=-1))
+    stops = np.append(starts[1:], len(gaps))[: len(starts)]
+    other = (stops - starts >= _STRETCH_ROWS) & (classes[starts] != _classes(np.array(usual)))
+    for start, stop in zip(starts[other], stops[other], strict=True):
+        step = typical_step(gaps[start:stop]) or usual
+        if step < usual or (step <= DAY and times[stop] - times[start] > 0.8 * DAY):
+            # The row between two stretches belongs with the gap that its interval covers.
+            first, last = (start, stop) if label == "start" else (start + 1, stop + 1)
+            before = start == 0 or gaps[start - 1] > max(step, usual) * 1.5
+            after = stop == len(gaps) or gaps[stop] > max(step, usual) * 1.5
+            steps[start if before else first : stop + 1 if after else last] = step
+    return steps
+
+
+class Placement(NamedTuple):
+    """Where each row goes, how far from that its own timestamp says it is, and the sun's lag."""
+
+    ends: np.ndarray
+    drift: np.ndarray
+    sun_lag: float
+
+
+def drift_allowed(step: int) -> int:
+    """Return how many seconds a timestamp may be off the grid and still count as on it."""
+    return min(step // 2, 59)
+
+
+def _centred(offsets: np.ndarray, step: int) -> np.ndarray:
+    return (offsets + step // 2) % step - step // 2
+
+
+def _usual_offset(times: np.ndarray, step: int) -> int:
+    """How far past a whole step most timestamps fall, within half a step; 0 if they wander."""
+    offsets = times[:: len(times) // 100_000 | 1] % step
+    rough = round(np.angle(np.exp(2j * np.pi * offsets / step).sum()) * step / (2 * np.pi))
+    deviations = np.sort(_centred(offsets - rough, step))
+    middle = deviations[len(deviations) // 2]
+    steady = (np.abs(deviations - middle) <= drift_allowed(step)).mean() >= 0.5
+    return int(_centred(rough + middle, step)) if steady else 0
+
+
+def place(times: np.ndarray, step: int, label: str, zone: tzinfo) -> Placement:
+    """Put rows on the grid. One that is a minute or more off goes to the next interval's end."""
+    ends = times + int(BEFORE_END[label] * step)
+    usual = _usual_offset(ends, step)
+    allowed = drift_allowed(step)
+    middle = int(ends[len(ends) // 2])
+    clock = datetime.fromtimestamp(middle, zone).utcoffset()
+    offset_seconds = int(clock.total_seconds()) if clock else 0
+    lag = 0.0 if label == "instant" else step / 2
+    if abs(usual) <= allowed:
+        shift = -usual
+    elif abs(local := int(_centred(np.array(usual + offset_seconds), step))) <= allowed:
+        shift = -local
+    elif label == "instant" or usual == -60:  # 10:59 is the last minute of the hour to 11:00
+        shift = -usual % step
+        lag += shift if label == "instant" else 0
+    else:
+        shift = round(usual / 60) * 60 - usual
+    grid = -((usual + allowed - ends) // step) * step + usual
+    return Placement(grid + shift, (ends - grid).astype(np.int32), lag)
+
+
+def best_in_each(ends: np.ndarray, drift: np.ndarray, values: np.ndarray) -> np.ndarray | slice:
+    """Return the rows to keep where sorted `ends` repeat: one with a value, and then the
+    nearest."""
+    if (np.diff(ends) > 0).all():
+        return slice(None)
+    order = np.lexsort((np.abs(drift), np.isnan(values), ends))
+    return order[np.diff(ends[order], prepend=ends[0] - 1) > 0]
+
+
+def looks_cumulative(values: np.ndarray, least_rises: int = 8) -> bool:
+    """Return whether values seldom fall, as a total that is reset at most daily does."""
+    known = values[~np.isnan(values)]
+    moves = np.diff(known)
+    rises, falls = (moves > 0).sum(), moves < 0
+    # A morning's power only rises too, but then it sinks by degrees.
+    gradual = (falls & (known[1:] > known[:-1] / 2)).sum()
+    return bool(rises >= least_rises and falls.sum() <= rises / 6 and gradual <= rises / 20)
+
+
+def _rebounds(totals: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Leaps back to the old total, after a logger wrote 0 for a meter that it could not reach."""
+    rows = np.arange(len(totals))
+    last_fall = np.maximum.accumulate(np.where(gains < 0, rows, 0))
+    before_fall = totals[np.maximum(last_fall - 1, 0)]
+    previous = totals - gains
+    rising = gains[gains > 0]
+    usual = np.median(rising) if len(rising) else 0
+    regained = (last_fall > 0) & (previous < before_fall) & (totals >= before_fall)
+    from_nothing = (previous == 0) & (gains > 1000 * usual)
+    return (
+        from_nothing
+        | (regained & (last_fall == rows - 1) & (previous > 0))
+        | (regained & (gains > 20 * usual))
+    )
+
+
+def interval_energy(
+    ends: np.ndarray, totals: np.ndarray, step: int, variable: str, notes: list[str]
+) -> np.ndarray:
+    """Unknown across a reset, and after a gap, whose energy belongs to no one interval."""
+    known = np.flatnonzero(~np.isnan(totals))
+    gains = np.diff(totals[known], prepend=np.nan)
+    falls = gains < 0
+    if falls.sum() > max(5, (gains > 0).sum() / 3):
+        raise FileError(
+            f"{variable} falls {int(falls.sum()):,} times, so it is not a counter. If each value "
+            "is the energy of its interval, drop `_counter` from `unit`."
+        )
+    broken = falls | _rebounds(totals[known], gains)
+    if broken.any():
+        notes.append(
+            f"The counter of {variable} fell back {counted(int(falls.sum()), 'time')}, "
+            f"which leaves {counted(int(broken.sum()), 'interval')} unknown."
+        )
+    adjacent = np.diff(ends[known], prepend=ends[0]) == step
+    energy = np.full(len(totals), np.nan)
+    # Rounding sheds the noise that subtracting two large totals leaves.
+    energy[known] = np.where(adjacent & ~broken, np.round(gains, 8), np.nan)
+    return energy
 
 
 def _utc(seconds: np.ndarray) -> pd.DatetimeIndex:
@@ -86,8 +246,8 @@ def _is_counter(ends: np.ndarray, values: np.ndarray, unit: Unit) -> bool:
 def _on_own_grid(
     variable: str, rows: Rows, step: int, unit: Unit, label: str, zone: tzinfo, notes: list[str]
 ) -> tuple[pd.Series, float]:
-    ends, drift, lag = grid.place(rows.times, step, label, zone)
-    kept = grid.best_in_each(ends, drift, rows.values)
+    ends, drift, lag = place(rows.times, step, label, zone)
+    kept = best_in_each(ends, drift, rows.values)
     ends, drift, values = ends[kept], drift[kept], rows.values[kept]
     if extra := len(rows.times) - len(ends):
         if extra > len(ends) / 4 and unit.kind == "energy":
@@ -104,7 +264,7 @@ def _on_own_grid(
     if unit.kind == "counter":
         values = interval_energy(ends, values, step, variable, notes)
         slip = np.diff(drift, prepend=0)
-        seconds = step + np.where(np.abs(slip) > 2 * grid.drift_allowed(step), slip, 0)
+        seconds = step + np.where(np.abs(slip) > 2 * drift_allowed(step), slip, 0)
     elif _is_counter(ends, values, unit):
         counter = f"{unit.name.removesuffix('h')}h_counter"
         remedy = f"set `unit: {counter}`" if counter in UNITS else "export it by interval"
@@ -199,7 +359,7 @@ def make_issued_channel(
     step = _checked_step(usual or _given_step(source), rows.times)
     if _given_step(source) not in (None, step):
         raise FileError(f"its forecasts come in steps of {duration(step)}. Remove `step`.")
-    ends, drift, lag = grid.place(rows.times, step, label, zone)
+    ends, drift, lag = place(rows.times, step, label, zone)
     keep = ~np.isnan(rows.values)
     if label != "instant":
         # Far leads often come as means of longer intervals.

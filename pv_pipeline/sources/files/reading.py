@@ -18,18 +18,17 @@ from pv_pipeline.sites.fields import parse_timezone
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.units import unit_for
 from pv_pipeline.sources.files import channels, overlaps
+from pv_pipeline.sources.files.channels import typical_step
 from pv_pipeline.sources.files.finding import location_of, matching_files
-from pv_pipeline.sources.files.formats.raw_table import EMPTY_FILE
+from pv_pipeline.sources.files.formats.layout import EMPTY_FILE
 from pv_pipeline.sources.files.limits import MAX_ROWS
 from pv_pipeline.sources.files.overlaps import Merged, Rows
 from pv_pipeline.sources.files.parse_cache import ParseCache
 from pv_pipeline.sources.files.parsing import MEMBER, ParsedFile, Part, naming
 from pv_pipeline.sources.files.phrases import counted, quoted
 from pv_pipeline.sources.files.sums import PartCounts, Term, summed_channel
-from pv_pipeline.sources.files.timestamps.date_order import choose_orders
-from pv_pipeline.sources.files.timestamps.intervals import typical_step
 from pv_pipeline.sources.files.timestamps.row_times import BEFORE_END
-from pv_pipeline.sources.files.timestamps.utc_rows import utc_rows
+from pv_pipeline.sources.files.timestamps.utc_rows import choose_orders, utc_rows
 from pv_pipeline.sources.source_data import Origin, SourceData
 
 log = logging.getLogger(__name__)

@@ -18,17 +18,16 @@ from pv_pipeline.sites.file_source import FileFormat
 from pv_pipeline.sites.loading import validate
 from pv_pipeline.sites.units import UNITS
 from pv_pipeline.sources.files.columns import names
+from pv_pipeline.sources.files.columns.names import meaning
 from pv_pipeline.sources.files.columns.proposals import ROWS_LOOKED_AT, propose_columns
-from pv_pipeline.sources.files.columns.vocabulary import meaning
-from pv_pipeline.sources.files.formats.day_rows import Intervals, find_intervals
-from pv_pipeline.sources.files.formats.layout import Layout, NoSuchColumn
+from pv_pipeline.sources.files.formats.layout import Layout, NoSuchColumn, Table
 from pv_pipeline.sources.files.formats.opening import open_tables, read_bytes
-from pv_pipeline.sources.files.formats.raw_table import Table
+from pv_pipeline.sources.files.formats.reshaping import Intervals, find_intervals
 from pv_pipeline.sources.files.parsing import naming
 from pv_pipeline.sources.files.phrases import quoted
 from pv_pipeline.sources.files.timestamps import row_times, time_columns
 from pv_pipeline.sources.files.timestamps.cells import DAY, NO_OFFSET, read_timestamps
-from pv_pipeline.sources.files.timestamps.validation import differ
+from pv_pipeline.sources.files.timestamps.time_columns import differ
 
 LABEL_GUESS = (
     "`label: end` is a guess: the file does not say whether a timestamp marks the start, middle "

@@ -10,14 +10,12 @@ import pyarrow.compute as pc
 
 from pv_pipeline.sites.fields import nearest
 from pv_pipeline.sites.file_source import listed
-from pv_pipeline.sources.files.columns.names import plain, words
-from pv_pipeline.sources.files.columns.shapes import trimmed
-from pv_pipeline.sources.files.columns.vocabulary import is_identifier, is_total
-from pv_pipeline.sources.files.formats.layout import NoSuchColumn, kind_of
-from pv_pipeline.sources.files.formats.raw_table import Table
+from pv_pipeline.sources.files.columns.names import is_identifier, is_total, plain, words
+from pv_pipeline.sources.files.columns.numbers import trimmed
+from pv_pipeline.sources.files.formats.layout import NoSuchColumn, Table, kind_of
 from pv_pipeline.sources.files.limits import MAX_PARTS
 from pv_pipeline.sources.files.phrases import quoted
-from pv_pipeline.sources.files.timestamps.patterns import MONTHS
+from pv_pipeline.sources.files.timestamps.cells import MONTHS
 
 # The name under which `where` and `sum_over` find the title of each of several stacked tables.
 TITLE = "#title"

@@ -9,11 +9,10 @@ import pyarrow as pa
 
 from pv_pipeline.core.glossary import GLOSSARY, SOLAR
 from pv_pipeline.sites.units import UNITS, Unit
-from pv_pipeline.sources.files.columns import names, vocabulary
-from pv_pipeline.sources.files.columns.counters import looks_cumulative
+from pv_pipeline.sources.files.channels import looks_cumulative
+from pv_pipeline.sources.files.columns import names
 from pv_pipeline.sources.files.columns.numbers import blank_codes, proved_decimal, read_numbers
-from pv_pipeline.sources.files.formats.layout import Layout, Rows
-from pv_pipeline.sources.files.formats.raw_table import Table
+from pv_pipeline.sources.files.formats.layout import Layout, Rows, Table
 from pv_pipeline.sources.files.phrases import quoted
 
 ROWS_LOOKED_AT = 20_000
@@ -99,7 +98,7 @@ def _objection(
         by_hour = output.groupby(hours[known.index]).median()
         if by_hour.min() > 0.2 * by_hour.max() > 0:
             return "it does not fall to zero at night"
-    if variable == "temp_air" and not vocabulary.says_air(name):
+    if variable == "temp_air" and not names.says_air(name):
         follows = power.nunique() > 1 and values.corr(power) > 0.97
         if follows or known.quantile(0.99) * unit.scale + unit.shift > _HOTTEST_AIR_DEGC:
             return "it heats up like a module or an inverter"
@@ -114,13 +113,13 @@ def _from(layout: Layout, best: _Candidate, rivals: list[_Candidate], said: list
         for each in (best, *rivals)
         if re.sub(r"\d+", "", layout.names[each.position]) == re.sub(r"\d+", "", name)
     ]
-    if len(parts) > 1 and vocabulary.is_part(name) and best.variable.endswith("_power"):
+    if len(parts) > 1 and names.is_part(name) and best.variable.endswith("_power"):
         said.append(f"{best.variable} is taken as the sum of {', '.join(map(quoted, parts))}.")
         return parts
     if rivals:
         other = quoted(layout.name(rivals[0].position))
         said.append(f"{quoted(name)} is taken for {best.variable}, but {other} fits as well.")
-    if best.variable == "pv_power" and vocabulary.says_only_power(name):
+    if best.variable == "pv_power" and names.says_only_power(name):
         said.append(f"{quoted(name)} is taken for PV power, not load.")
     return name
 
@@ -136,9 +135,9 @@ def propose_columns(
     footer = table.load([0])[0][-_FOOTER_ROWS:].to_pylist() if table.separator else []
     legend = [*layout.above, *([line] for line in footer)]
     for position, name in enumerate(layout.names):
-        if position not in skip and (forecasts or not vocabulary.is_forecast(name)):
+        if position not in skip and (forecasts or not names.is_forecast(name)):
             unit = _stated_unit(layout, legend, position)
-            if found := vocabulary.meaning(name, unit):
+            if found := names.meaning(name, unit):
                 candidates.append(_Candidate(found[1], position, found[0], unit))
     cells = table.load([each.position for each in candidates]) if candidates else {}
     chosen, power = dict[str, dict[str, Any]](), pd.Series(dtype=float)

@@ -1,10 +1,12 @@
-"""Text with a separator between its cells."""
+"""Text with a separator between its cells, in any encoding, and perhaps cut off in mid-write."""
 
+import codecs
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Literal
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
@@ -12,14 +14,31 @@ from pyarrow import csv as arrow_csv
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.sites.file_source import FileFormat
 from pv_pipeline.sources.files.columns.names import time_role
-from pv_pipeline.sources.files.formats.decoding import to_utf8
-from pv_pipeline.sources.files.formats.last_line import LINES_COMPARED, Verdict, judge_last_line
-from pv_pipeline.sources.files.formats.layout import Layout, Rows, find_layout
-from pv_pipeline.sources.files.formats.raw_table import Table, table_of_rows, why_no_table
+from pv_pipeline.sources.files.formats.layout import (
+    Layout,
+    Rows,
+    Table,
+    find_layout,
+    kind_of,
+    table_of_rows,
+    why_no_table,
+)
 from pv_pipeline.sources.files.formats.reshaping import fixed_width_rows, with_title_dates
 from pv_pipeline.sources.files.limits import HEAD_BYTES, HEAD_ROWS, MAX_COLUMNS, MAX_ROWS
 from pv_pipeline.sources.files.phrases import counted
 
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE = 65_536
+_FALL_BACK = "pv_pipeline.windows-1252"
+Verdict = Literal["whole", "cut", "unsure"]
+
+LINES_COMPARED = 12
+_LEAST_TO_COMPARE = 8
 _ALIGNED = "  "
 _SEPARATORS = {
     ";": "semicolons",
@@ -32,6 +51,133 @@ _SEPARATORS = {
 _BLOCK_BYTES = 2_000_000
 _TAIL_BYTES = 200_000
 _LINES_IN_A_CELL = 10
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_FALL_BACK, _as_windows_1252)
+
+
+def _is_utf8(raw: bytes) -> bool:
+    offsets = pa.array([0, len(raw)], pa.int64()).buffers()[1]
+    try:
+        # Arrow checks the bytes where they lie, without the copy that decoding makes.
+        pa.LargeStringArray.from_buffers(1, offsets, pa.py_buffer(raw)).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _other_script(head: bytes) -> str | None:
+    """Western text has its accents one or two at a time; whole words of them are not Western."""
+    lines = [line for line in head.splitlines() if re.search(rb"[\x80-\xff]{4}", line)]
+    if not lines or _is_utf8(lines[0]):
+        return None
+    from charset_normalizer import from_bytes
+
+    guess = from_bytes(b"\n".join(lines), cp_isolation=["gb18030", "cp932", "cp1251"]).best()
+    return guess.encoding if guess else None
+
+
+def _refuse_what_is_not_text(head: bytes) -> None:
+    controls = len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]", head))
+    if controls > len(head) / 100:
+        raise FileError(
+            "it is not text, a workbook or Parquet, or it is damaged. "
+            "Export the data again as CSV or xlsx."
+        )
+    if re.match(rb"\s*<[!?a-zA-Z]", head):
+        raise FileError(
+            "it holds a web page or XML, not a table. If a spreadsheet opens it, "
+            "save it from there as CSV or xlsx."
+        )
+
+
+def to_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """Return the text, and the name of the encoding it had."""
+    head = raw[:_SAMPLE]
+    encoding = encoding or _wide_encoding(head)
+    if encoding is None and _is_utf8(raw):
+        text, encoding = raw, "UTF-8"
+    elif encoding := encoding or _other_script(head):
+        try:
+            text = raw.decode(encoding, "replace").encode(errors="replace")
+        except UnicodeError:
+            raise FileError(f"it is not in {encoding}. Correct `encoding`.") from None
+    else:
+        # Rows appended by another program may be in UTF-8 all the same.
+        text, encoding = raw.decode("utf-8", _FALL_BACK).encode(), "Windows-1252"
+    _refuse_what_is_not_text(text[:_SAMPLE].removeprefix(codecs.BOM_UTF8))
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    # Joined files have marks in the middle, and DOS ended files with Ctrl-Z.
+    text = text.replace(codecs.BOM_UTF8, b"").replace(b"\x1a", b"")
+    # A few zeros pad a cell. A power cut leaves many, after a row that may be unfinished.
+    if b"\0" in text:
+        text = re.sub(rb"(?m)^.*\0{64}", b"", text).replace(b"\0", b"")
+    return text, encoding
+
+
+def _ending(cell: str) -> tuple[str, int]:
+    """How a cell ends: a timestamp's fields or a number's last mark, and the length of what
+    follows."""
+    if kind_of(cell) in ("stamp", "clock"):
+        pieces = re.findall(r"\w+", cell)
+        return f"{len(pieces)} fields", len(pieces[-1])
+    if match := re.search(r"\d([.,])(\d*)$", cell):
+        return match[1], len(match[2])
+    return ("", 0) if cell[-1].isdigit() else ("unit", 0)
+
+
+def _whole_part(cell: str) -> int:
+    """With any groups of thousands. 1.234 may be one, so it is given the larger meaning."""
+    match = re.search(r"[1-9]\d{0,17}(?:[.,' ]\d{3}(?!\d)){0,5}|0", cell)
+    return int(re.sub(r"\D", "", match[0])) if match else 0
+
+
+def _lost_a_digit(last: str, before: list[str]) -> bool:
+    """A number cut before its decimals is a tenth of its size, at most."""
+    bare = re.fullmatch(r"-?[1-9]\d*", last)
+    return bool(bare) and 5 * _whole_part(last) < min(map(_whole_part, before))
+
+
+def _judge_cell(last: str, before: list[str]) -> Verdict:
+    if not re.search(r"\d", last):
+        return "whole"
+    if len(before) >= _LEAST_TO_COMPARE:
+        (mark, length), *others = set(map(_ending, before))
+        if mark and not others:
+            last_mark, last_length = _ending(last)
+            return "cut" if last_mark != mark or last_length < length else "whole"
+        if _lost_a_digit(last, before):
+            return "cut"
+    return "unsure" if re.search(r"\d[.,]?$", last) else "whole"
+
+
+def judge_last_line(line: str, rows: Rows) -> Verdict:
+    """`rows` are the cells of the file's last lines, down to those of `line` itself."""
+    *before, last = rows
+    if not re.search(r"\d", line):
+        return "whole"
+    if line.count('"') % 2 or len(last) < max(1, min(map(len, before[-2:]), default=1)):
+        return "cut"
+    cells = [row[-1].strip() for row in before if row and kind_of(row[-1]) not in ("blank", "text")]
+    verdict = _judge_cell(last[-1].strip(), cells)
+    footer = all(kind_of(cell) in ("blank", "text") for cell in last[:-1])
+    return "whole" if verdict == "unsure" and (footer or line.endswith('"')) else verdict
 
 
 def _split(lines: list[str], separator: str) -> Iterator[list[str]]:

@@ -1,20 +1,22 @@
-"""Finding the header and the first reading among a table's first rows."""
+"""A text file, a sheet or a Parquet file seen alike: a table, its header and its first reading."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import chain
+
+import pyarrow as pa
 
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.sites.fields import nearest
 from pv_pipeline.sites.units import Unit, find_unit
 from pv_pipeline.sources.files.columns import names
-from pv_pipeline.sources.files.columns.numbers import number_form
-from pv_pipeline.sources.files.columns.shapes import shape_of
+from pv_pipeline.sources.files.columns.numbers import number_form, shape_of
+from pv_pipeline.sources.files.limits import HEAD_ROWS
 from pv_pipeline.sources.files.phrases import quoted
-from pv_pipeline.sources.files.timestamps.cells import serial_kind
-from pv_pipeline.sources.files.timestamps.patterns import timestamp_form
+from pv_pipeline.sources.files.timestamps.cells import serial_kind, timestamp_form
 
 Rows = list[list[str]]
 
@@ -23,6 +25,13 @@ _HEADER_ROWS = 12
 _PROCESSING = re.compile(r"avg|smp|min|max|tot|std|wvc|analog|status|counter|mean|ts|rn")
 # Spreadsheets put a time of day on their day zero.
 _DAY_ZERO = re.compile(r"1899\D|\D1899|1900\D|\D1900 ")
+NO_TABLE = (
+    f"no table with a column of dates starts in its first {HEAD_ROWS} rows. Each row needs a full "
+    "date, like 2024-03-31 14:00. If the date is in several columns, list them in `time_columns`, "
+    'by name or like "#1". If its cells were not told apart, set `separator`.'
+)
+EMPTY_FILE = "it holds no readings. Export it again."
+_LONGEST_HEADER = 30
 
 
 class NoSuchColumn(FileError):
@@ -228,3 +237,51 @@ def find_layout(rows: Rows, time_columns: tuple[str, ...] = ()) -> Layout | None
         if not titles[anchor] and names.time_role(row[anchor]):
             titles[anchor] = row[anchor]
     return Layout(start, anchor, names_row, titles, headers, above, sample)
+
+
+class NoReadings(FileError):
+    """The file is empty or ends after its header, as a logger's newest file may."""
+
+
+def why_no_table(lines: list[str]) -> FileError:
+    """Return the error for a file in whose first `lines` no table was found."""
+    last = next((line for line in reversed(lines) if line.strip()), "")
+    if len(lines) < _LONGEST_HEADER and not re.search(r"\d[-/:.,;\t]\d", last):
+        return NoReadings(EMPTY_FILE)
+    return FileError(NO_TABLE)
+
+
+@dataclass
+class Table:
+    """`load` gives the columns at some positions, from the layout's first reading to the end."""
+
+    kind: str
+    layout: Layout
+    load: Callable[[list[int]], dict[int, pa.Array]]
+    sheet: str | None = None
+    separator: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def row_word(self) -> str:
+        """What messages call a row: `line` in a text file, and otherwise `row`."""
+        return "line" if self.separator else "row"
+
+    def place(self, row: int) -> str:
+        """Return where a row of data is in the file, such as `line 12`."""
+        return f"{self.row_word} {self.layout.start + int(row) + 1}"
+
+
+def table_of_rows(kind: str, rows: Rows, time_columns: tuple[str, ...]) -> Table:
+    """Return the table in rows of text. Raises `FileError` if there is none."""
+    if (layout := find_layout(rows[:HEAD_ROWS], time_columns)) is None:
+        raise why_no_table(["\t".join(row) for row in rows[:HEAD_ROWS]])
+    body = rows[layout.start :]
+
+    def load(positions: list[int]) -> dict[int, pa.Array]:
+        return {
+            i: pa.array([row[i] if i < len(row) else "" for row in body], pa.string())
+            for i in positions
+        }
+
+    return Table(kind, layout, load)
