@@ -65,3 +65,8 @@ IRRADIANCE = frozenset({"ghi", "dni", "dhi", "bhi", "poa"})
 SOLAR = IRRADIANCE | {"pv_power"}
 # Angles, which must be averaged and interpolated as vectors.
 DIRECTIONS = frozenset({"wind_direction", "wind_direction_100m"})
+
+
+def is_grid_variable(name: str) -> bool:
+    """Return whether a variable is of a power house, and so belongs in a grid file."""
+    return name in ("battery_charge", "fuel") or (name.startswith("power.") and name != "power.")

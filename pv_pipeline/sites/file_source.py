@@ -6,13 +6,13 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from pv_pipeline.core.errors import FileError
-from pv_pipeline.core.glossary import GLOSSARY, Variable
-from pv_pipeline.sites.fields import Duration, Strict, TimezoneName
+from pv_pipeline.core.glossary import GLOSSARY, is_grid_variable
+from pv_pipeline.sites.fields import Duration, Strict, TimezoneName, nearest
 from pv_pipeline.sites.source_kinds import BaseSource, file_states
-from pv_pipeline.sites.units import unit_for
+from pv_pipeline.sites.units import AS_WRITTEN, unit_for
 
 Label = Literal["start", "middle", "end", "instant"]
 
@@ -32,6 +32,14 @@ OneOrSeveral = Annotated[str | tuple[str, ...], BeforeValidator(_one_or_several)
 def listed(names: str | tuple[str, ...]) -> tuple[str, ...]:
     """Return the value of `from`, or of an entry of `where`, as a tuple."""
     return (names,) if isinstance(names, str) else names
+
+
+def _known_variable(name: str) -> str:
+    if name not in GLOSSARY and not is_grid_variable(name):
+        raise ValueError(f"'{name}' is not valid. {nearest(name, list(GLOSSARY))}")
+    if ":" in name:
+        raise ValueError(f"'{name}' has a colon. Rename the genset.")
+    return name
 
 
 class Column(Strict):
@@ -118,7 +126,9 @@ class FileSource(FileFormat, BaseSource):
     timezone: TimezoneName | None = Field(
         None, description="The file's time zone; else the site's."
     )
-    columns: dict[Variable, Column] = Field({}, description="Variable → from, unit.")
+    columns: dict[Annotated[str, AfterValidator(_known_variable)], Column] = Field(
+        {}, description="Variable → from, unit."
+    )
     role: Literal["measurement", "weather_forecast"] = Field(
         "measurement", description="What the values are."
     )
@@ -146,7 +156,7 @@ class FileSource(FileFormat, BaseSource):
         extra = {
             name: Column.model_validate({"from": name, "unit": ""}) for name in self.extra_columns
         }
-        return {str(name): column for name, column in self.columns.items()} | extra
+        return self.columns | extra
 
     def only(self, variables: Container[str]) -> Self:
         """Return a copy that reads no other variables than these."""
@@ -172,9 +182,10 @@ class FileSource(FileFormat, BaseSource):
 
     @field_validator("columns")
     @classmethod
-    def _units_fit(cls, columns: dict[Variable, Column]) -> dict[Variable, Column]:
+    def _units_fit(cls, columns: dict[str, Column]) -> dict[str, Column]:
         for variable, column in columns.items():
-            unit_for(variable, column.unit)
+            if unit_for(variable, column.unit) is AS_WRITTEN:
+                raise ValueError(f"{variable} has an empty unit. Give one.")
         return columns
 
     @field_validator("extra_columns", mode="before")

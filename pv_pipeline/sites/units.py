@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import Literal, NamedTuple
 
-from pv_pipeline.core.glossary import GLOSSARY
+from pv_pipeline.core.glossary import GLOSSARY, is_grid_variable
 from pv_pipeline.sites.fields import nearest
 
 
@@ -62,6 +62,21 @@ UNITS: dict[str, Unit] = {
 }
 # The unit of an extra column, whose numbers are stored as they are written.
 AS_WRITTEN = Unit("", "")
+_LITRES = {"L": 1.0, "gal": 3.785411784, "m3": 1e3}
+# These stand apart from `UNITS`, because a charge in kWh is a level, and because `L` in a header
+# is as likely to name a phase.
+_GRID_UNITS = {
+    "battery_charge": [
+        UNITS["%"],
+        UNITS["fraction"],
+        *(Unit(f"{p}Wh", "kWh", scale) for p, scale in _PREFIXES.items()),
+    ],
+    "fuel": [
+        Unit(name + ending, "L/h", litres, kind=kind)  # type: ignore[arg-type]
+        for name, litres in _LITRES.items()
+        for ending, kind in {"": "energy", "_counter": "counter", "/h": "level"}.items()
+    ],
+}
 _SPELLINGS = {name.lower(): name for name in UNITS} | {
     spelling: name
     for name, spellings in {
@@ -94,13 +109,23 @@ def find_unit(spelling: str) -> Unit | None:
     return UNITS[name] if name else None
 
 
+def _volume_in(spelling: str) -> str:
+    """`litres`, `lts/h` or `galones_counter`, as the table spells them."""
+    plain = unicodedata.normalize("NFKC", spelling).lower().replace(" ", "")
+    plain = re.sub(r"^(l|lts?|lit(re|er|ro)s?)(?![a-z])", "L", plain)
+    return re.sub(r"^gal(s|l?on(e?s)?)", "gal", plain).replace("/hr", "/h")
+
+
 def unit_for(variable: str, spelling: str) -> Unit:
     """Return the unit with this spelling. Raises `ValueError` if it does not suit the variable."""
-    if variable not in GLOSSARY:
+    # An extra column has no unit, and may well be called `fuel`.
+    if variable not in GLOSSARY and not (spelling and is_grid_variable(variable)):
         return AS_WRITTEN
-    stored = GLOSSARY[variable].unit
-    unit = find_unit(spelling)
-    if unit is None or unit.stored != stored:
-        fitting = [name for name, other in UNITS.items() if other.stored == stored]
-        raise ValueError(f"'{spelling}' is not a unit of {variable}. {nearest(spelling, fitting)}")
-    return unit
+    stored = GLOSSARY[variable].unit if variable in GLOSSARY else "kW"
+    fitting = _GRID_UNITS.get(variable) or [u for u in UNITS.values() if u.stored == stored]
+    known = find_unit(spelling)
+    name = known.name if known else _volume_in(spelling)
+    if unit := next((unit for unit in fitting if unit.name == name), None):
+        return unit
+    advice = nearest(spelling, [unit.name for unit in fitting])
+    raise ValueError(f"'{spelling}' is not a unit of {variable}. {advice}")

@@ -9,7 +9,7 @@ import pandas as pd
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.core.targets import TARGET_TRAITS
 from pv_pipeline.sites.file_source import FileSource
-from pv_pipeline.sites.units import UNITS, Unit
+from pv_pipeline.sites.units import Unit
 from pv_pipeline.sources.files.limits import MAX_STEPS, MAX_YEARS
 from pv_pipeline.sources.files.overlaps import Rows
 from pv_pipeline.sources.files.phrases import counted, duration, utc_moment
@@ -266,8 +266,9 @@ def _on_own_grid(
         slip = np.diff(drift, prepend=0)
         seconds = step + np.where(np.abs(slip) > 2 * drift_allowed(step), slip, 0)
     elif _is_counter(ends, values, unit):
-        counter = f"{unit.name.removesuffix('h')}h_counter"
-        remedy = f"set `unit: {counter}`" if counter in UNITS else "export it by interval"
+        counter = f"{unit.name.removesuffix('h')}{'h' * (unit.stored == 'kW')}_counter"
+        countable = unit.stored in ("kW", "L/h") and unit.name != "Ws"
+        remedy = f"set `unit: {counter}`" if countable else "export it by interval"
         notes.append(f"{variable} hardly ever falls. If it is a counter, {remedy}.")
     return pd.Series(_converted(values, unit, seconds), ends, copy=False), lag
 

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from pv_pipeline.core.errors import FileError
+from pv_pipeline.core.glossary import is_grid_variable
 from pv_pipeline.sites.file_source import FileFormat, FileSource, listed
 from pv_pipeline.sites.units import AS_WRITTEN, Unit, unit_for
 from pv_pipeline.sources.files.columns import mixed_series
@@ -227,6 +228,8 @@ def _wanted(table: Table, source: FileSource, part: Part) -> dict[str, tuple[int
         except NoSuchColumn as error:
             part.absent[variable] = str(error)
             continue
+        if len(positions) > 1 and unit.stored == "%" and is_grid_variable(variable):
+            raise FileError(f"shares cannot be added up. Give {variable} in kWh, or one column.")
         units = {stated: quoted(layout.name(i)) for i in positions if (stated := layout.unit(i))}
         if len(units) > 1:
             some = " but ".join(f"{name} is in {stated.name}" for stated, name in units.items())

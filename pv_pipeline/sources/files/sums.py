@@ -20,6 +20,8 @@ from pv_pipeline.sources.source_data import Channel, SourceData
 
 # A part that first reports within this time was there before, and only its readings are missing.
 _LATE_START = 30 * DAY
+# The stored units of amounts. Others are of states, such as weather, and are averaged.
+_ADDITIVE = ("kW", "kWh", "L/h")
 
 
 class Term(NamedTuple):
@@ -140,7 +142,7 @@ def summed_channel(
         return make_channel(variable, rows, unit, source, zone, data.notes)
     like, table = _on_one_grid(variable, terms, unit, source, zone, data.notes)
     names = list(terms)
-    if source.sum_over and unit.stored != "kW":
+    if source.sum_over and unit.stored not in _ADDITIVE:
         means = {}
         for column in dict.fromkeys(term.column for term in names):
             cells = pd.concat(table[i] for i, term in enumerate(names) if term.column == column)

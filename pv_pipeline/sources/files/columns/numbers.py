@@ -164,6 +164,8 @@ def _scale(group: Group, match: re.Match[str], unit: Unit | None) -> float | Non
     own = find_unit(group.example(match.span("unit")))
     if own is None or unit is None or unit is AS_WRITTEN:
         return 1.0 if own else None
+    if unit.stored == "kWh" and own.kind == "energy" and own.stored == "kW":
+        return own.scale / unit.scale
     alike = (own.stored, own.shift, own.kind == "level")
     if alike != (unit.stored, unit.shift, unit.kind == "level"):
         return None
