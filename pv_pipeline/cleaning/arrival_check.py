@@ -46,7 +46,7 @@ class Fault(NamedTuple):
 
 
 class Difference(NamedTuple):
-    """Masks of the new values that the store lacks, and that differ from its own, which are `old`."""
+    """Masks of the new values that the store lacks and that it has otherwise, and its values."""
 
     added: np.ndarray
     changed: np.ndarray
@@ -106,10 +106,11 @@ class _Usual:
     def _level_fault(self, day: np.ndarray, running: np.ndarray) -> Fault | None:
         low, high = plausible_range(self.variable, self.site)
         values, peak = day[running], np.nanmax(np.abs(self.days))
-        typical = float(np.median(values))
+        typical, highest = float(np.median(values)), float(np.sort(values)[-_FEW_HOURS // 2 :][0])
         # A limit that the stored readings break too is a fault of the site file.
-        if typical > max(high, 1.5 * peak):
-            return self._unit_fault(typical, f"at most {figure(high)} {self.unit} is possible")
+        if highest > max(high, _RISE * peak) or typical > max(high, 1.5 * peak):
+            possible = f"at most {figure(high)} {self.unit} is possible"
+            return self._unit_fault(highest, possible, "up to")
         if traits_of(self.variable).scale == "recent_level":
             if 0 < typical < min(low, np.nanmin(np.abs(self.days))):
                 return self._unit_fault(typical, f"the least possible is {figure(low)} {self.unit}")
@@ -146,6 +147,13 @@ class _Usual:
             "It may have another unit, or be from another plant.",
         )
 
+    def _is_ordinary(self, day: np.ndarray) -> bool:
+        """Whether the stored days share one pattern, and this day has its level and its swing.
+        A storm can move the pattern too, but it does not keep those."""
+        regular = np.quantile(_correlations(self.days, self.profile), 0.2) > 1.5 * _POOR_FIT
+        ratios = [of(day) / (of(self.profile) or np.nan) for of in (np.nanmean, np.nanstd)]
+        return bool(regular and 0.7 < ratios[0] < 1.4 and ratios[1] > 0.5)
+
     def _clock_fault(self, day: np.ndarray) -> Fault | None:
         if np.isnan(day).sum() > 4 or np.isnan(self.profile).any():
             return None
@@ -160,7 +168,7 @@ class _Usual:
             lit = np.nansum(day[night]) > 0.1 * max(np.nansum(day), np.sum(self.profile) / 4)
             if not lit:
                 return None
-        elif np.quantile(_correlations(self.days, self.profile), 0.2) < 1.5 * _POOR_FIT:
+        elif not self._is_ordinary(day):
             return None
         return Fault(
             "clock",

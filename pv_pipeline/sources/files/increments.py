@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pv_pipeline.sites.file_source import FileFormat
-from pv_pipeline.sources.files.columns.shapes import as_text
-from pv_pipeline.sources.files.formats.decoding import to_utf8
+from pv_pipeline.sources.files.columns.numbers import as_text
+from pv_pipeline.sources.files.formats.delimited import to_utf8
+from pv_pipeline.sources.files.formats.layout import Table
 from pv_pipeline.sources.files.formats.opening import is_text, open_tables, unpacked
-from pv_pipeline.sources.files.formats.raw_table import Table
 from pv_pipeline.sources.files.limits import HEAD_BYTES
 
 # Unchanged lines that are kept on each side of a change. The reader needs them to tell the
