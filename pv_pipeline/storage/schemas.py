@@ -444,10 +444,11 @@ SCHEMAS: dict[str, Schema] = {
                 "`power.NAME.N` for unit N of a generator (kW), `battery_charge` (kWh) or `fuel` "
                 "(litres in the interval)",
             ),
-            "value": ("number", "The reading; a gap has no row"),
-            "step_minutes": ("number", "The interval's length"),
-        },
-        "grid time variable",
+            "value": ("number", "As read"),
+        }
+        | _TIMING
+        | _MODELLED,
+        "grid variable modelled time",
     ),
     "grid_states": Schema(
         "The state of the power house: each entry, and the state that each plan started from.",
