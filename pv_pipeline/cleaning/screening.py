@@ -160,8 +160,8 @@ def _check_plant(track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np
     # value and in ending before dusk. Until the day is over, such a run is accepted.
     top_so_far = (values >= track.highest_today(values)) & (track.sun_height > 0.05)
     flat = stuck != NEVER
-    at_dusk = track.daily(flat & (track.sun_height <= 0.05), "max").to_numpy(bool)[track.day]
-    set_point = (values >= track.daily(values, "max").to_numpy()[track.day]) & ~at_dusk
+    at_dusk = track.daily(flat & (track.sun_height <= 0.05), "max")[track.day] > 0
+    set_point = (values >= track.daily(values, "max")[track.day]) & ~at_dusk
     verdicts.label(flat & set_point, "curtailment")
     verdicts.label(flat & ~set_point, "frozen")
     verdicts.distrust(stuck)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.core.gaps import known_mean
 from pv_pipeline.core.targets import Traits, traits_of
 from pv_pipeline.core.times import utc_times
 from pv_pipeline.physics.capacity import capacity_share
@@ -88,19 +89,36 @@ class Track:
         days = (self.seconds + round(self.site.longitude * 240)) // DAY
         return days - days[0]
 
-    def daily(self, values: np.ndarray, statistic: str) -> pd.Series:
-        """A pandas `statistic`, such as "max", of `values` for each day of `day`."""
-        by_day = pd.Series(values).groupby(self.day).agg(statistic)
-        return by_day.reindex(range(self.day[-1] + 1))
+    @cached_property
+    def _slot(self) -> np.ndarray:
+        return np.arange(len(self)) - self.day.searchsorted(self.day)
 
-    def usual(self, daily: pd.Series, quantile: float = 0.5) -> np.ndarray:
-        """At each timestamp, a quantile of a daily figure over the four weeks before that day."""
-        recent = daily.rolling(REFERENCE_DAYS, min_periods=1).quantile(quantile)
-        return recent.shift().to_numpy()[self.day]
+    def _by_day(self, values: np.ndarray) -> np.ndarray:
+        """(days, readings of a day), with NaN where a day has fewer."""
+        table = np.full((self.day[-1] + 1, self._slot.max() + 1), np.nan)
+        table[self.day, self._slot] = values
+        return table
+
+    def daily(self, values: np.ndarray, statistic: str) -> np.ndarray:
+        """The "min", "median", "mean" or "max" of the known `values` for each day of `day`."""
+        table = self._by_day(values)
+        if statistic == "median":
+            return row_quantile(table, 0.5)[0]
+        if statistic == "mean":
+            return known_mean(table, 1)
+        return {"min": np.fmin, "max": np.fmax}[statistic].reduce(table, axis=1)
+
+    def usual(
+        self, daily: np.ndarray, quantile: float = 0.5, days: int = REFERENCE_DAYS
+    ) -> np.ndarray:
+        """At each timestamp, a quantile of a daily figure over the `days` before that day."""
+        earlier = np.arange(len(daily))[:, None] - np.arange(1, days + 1)
+        return row_quantile(values_at(daily, earlier), quantile)[0][self.day]
 
     def highest_today(self, values: np.ndarray) -> np.ndarray:
         """The day's highest value up to each timestamp."""
-        return pd.Series(values).fillna(-np.inf).groupby(self.day).cummax().to_numpy()
+        table = self._by_day(np.where(np.isnan(values), -np.inf, values))
+        return np.fmax.accumulate(table, axis=1)[self.day, self._slot]
 
     def resolution(self, values: np.ndarray) -> np.ndarray:
         """The meter's smallest step on recent days, or zero where none has been seen."""
@@ -133,7 +151,12 @@ def track_of(site: Site, channel: Channel, start: int, end: int) -> Track:
 
 def lagged(values: np.ndarray, steps: int) -> np.ndarray:
     """The value `steps` earlier, or later if negative."""
-    return pd.Series(values).shift(steps).to_numpy()
+    moved, kept = np.full(len(values), np.nan), max(len(values) - abs(steps), 0)
+    if steps >= 0:
+        moved[len(values) - kept :] = values[:kept]
+    else:
+        moved[:kept] = values[len(values) - kept :]
+    return moved
 
 
 def values_at(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
