@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pv_pipeline.cleaning.ranges import sensor_beside
+from pv_pipeline.cleaning.run_faults import measured_wind
 from pv_pipeline.cleaning.track import (
     DAY,
     HOUR,
@@ -24,7 +25,6 @@ from pv_pipeline.cleaning.track import (
     track_of,
     values_at,
 )
-from pv_pipeline.cleaning.wind_faults import measured_wind
 from pv_pipeline.core.times import epoch_seconds, utc_times
 from pv_pipeline.physics.clear_sky import clear_value
 from pv_pipeline.physics.wind import farm_power

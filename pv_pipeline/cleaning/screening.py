@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pv_pipeline.cleaning import curtailment, load_faults, ranges, run_faults, wind_faults
+from pv_pipeline.cleaning import curtailment, load_faults, ranges, run_faults
 from pv_pipeline.cleaning.flags import CODES, REJECTED
 from pv_pipeline.cleaning.track import COARSEST_STEP, NEVER, Track
 from pv_pipeline.core.glossary import GLOSSARY
@@ -143,7 +143,7 @@ def _check_runs(
     if track.traits.faults == "pv_plant":
         _check_plant(track, values, verdicts, stuck)
     elif track.traits.faults == "wind_farm":
-        _check_farm(track, values, verdicts, stuck, wind_faults.measured_wind(track, channels))
+        _check_farm(track, values, verdicts, stuck, run_faults.measured_wind(track, channels))
     elif track.traits.faults == "demand":
         _check_load(track, values, verdicts, stuck, explained)
     else:
@@ -171,11 +171,11 @@ def _check_plant(track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np
 def _check_farm(
     track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np.ndarray, wind: np.ndarray
 ) -> None:
-    usual = wind_faults.usual_power(track, values, wind)
-    verdicts.label(wind_faults.storm(track, wind) & (values < 0.5 * usual), "cut_out")
-    verdicts.mark(wind_faults.derated(track, values, wind, usual), "derated")
-    verdicts.mark(wind_faults.stopped(track, values, wind, usual), "outage")
-    rated = wind_faults.at_rated_power(track, values, usual)
+    usual = run_faults.usual_power(track, values, wind)
+    verdicts.label(run_faults.storm(track, wind) & (values < 0.5 * usual), "cut_out")
+    verdicts.mark(run_faults.derated(track, values, wind, usual), "derated")
+    verdicts.mark(run_faults.stopped(track, values, wind, usual), "outage")
+    rated = run_faults.at_rated_power(track, values, usual)
     verdicts.mark(np.where(rated, NEVER, stuck), "frozen")
 
 

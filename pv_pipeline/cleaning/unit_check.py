@@ -13,7 +13,7 @@ from pv_pipeline.sites.fields import format_figure
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.units import UNITS, Unit, unit_for
-from pv_pipeline.sources.files.columns.counters import looks_cumulative
+from pv_pipeline.sources.files.channels import looks_cumulative
 from pv_pipeline.sources.source_data import Channel
 
 _SAMPLE = 10_000
