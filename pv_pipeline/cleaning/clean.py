@@ -1,12 +1,14 @@
 """From a site's channels to flagged, corrected and filled observations."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
 
 from pv_pipeline.cleaning.filling import estimates
 from pv_pipeline.cleaning.flags import CODES, FLAGS, REJECTED
+from pv_pipeline.cleaning.logger_faults import plausibly_dated
 from pv_pipeline.cleaning.screening import screen
 from pv_pipeline.cleaning.track import LOOKAHEAD, LOOKBACK, NEVER, Track, span, track_of
 from pv_pipeline.core.times import utc_times
@@ -36,8 +38,10 @@ def clean(
     says why it differs, and `measured` says whether it may be scored. `known_value` is what could
     be accepted or estimated at the timestamp itself. `untrusted_from` is when it became known that
     the reading must be left out of training. Only these last two do not depend on later readings.
-    `neighbours` are used only to fill gaps.
+    `neighbours` are used only to fill gaps. Readings that are dated in the future, or years before
+    the others, get no rows.
     """
+    channels = [plausibly_dated(channel, datetime.now(UTC))[0] for channel in channels]
     return {
         channel.variable: _clean_channel(site, channel, channels, neighbours)
         for channel in channels

@@ -20,8 +20,8 @@ REJECTED = {
     "light_at_night": "output or light with the sun well below the horizon",
     "inconsistent": "global, direct and diffuse irradiance contradict each other",
     "frozen": "one value repeated for longer than the meter's resolution explains",
-    "dead_sensor": "no light for longer than weather explains",
-    "outlier": "a brief jump of load or weather, far outside the usual",
+    "dead_sensor": "no light for longer than weather explains, or zeros from a dead logger",
+    "outlier": "a jump of load or weather, far outside the usual",
 }
 FILLS = {
     "night": "filled with zero because the sun was down",

@@ -37,13 +37,16 @@ _FALL_FENCE = 5.5
 _LONGEST_SHEDDING = 12 * HOUR
 
 
-def blackout(track: Track, values: np.ndarray) -> np.ndarray:
-    """A mask of the load that is under a tenth of both a quiet day's and the usual load then."""
+def blackout(track: Track, values: np.ndarray, sound: np.ndarray) -> np.ndarray:
+    """A mask of the load that is under a tenth of both a quiet day's and the usual load then.
+
+    `sound` has the values that may count as usual, and NaN for the others.
+    """
     size = np.abs(values)
-    quiet_day = track.usual(track.daily(np.where(size > 0, size, np.nan), "median"), 0.2)
+    quiet_day = track.usual(track.daily(np.where(size > 0, np.abs(sound), np.nan), "median"), 0.2)
     dark = size < _BLACKOUT_SHARE * quiet_day
     for batch in batches(dark):
-        (usual,) = row_quantile(values_at(values, batch[:, None] - _days_back(track)), 0.75)
+        (usual,) = row_quantile(values_at(sound, batch[:, None] - _days_back(track)), 0.75)
         dark[batch] = size[batch] < _BLACKOUT_SHARE * usual
     if track.exports:
         # By day such a feeder passes through zero, but only a dead one stays there.

@@ -10,10 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.cleaning.logger_faults import unchanged
 from pv_pipeline.cleaning.ranges import sensor_beside
 from pv_pipeline.cleaning.track import (
     DAY,
     HOUR,
+    LONGEST_RUN,
     NEVER,
     REFERENCE_DAYS,
     Track,
@@ -25,9 +27,6 @@ from pv_pipeline.cleaning.track import (
 from pv_pipeline.core.glossary import DIRECTIONS
 from pv_pipeline.physics.wind import SPEED_HEIGHTS, hub_speed
 from pv_pipeline.sources.source_data import Channel
-
-# No rule reaches further back than this to reject a reading.
-LONGEST_RUN = 36 * HOUR
 
 _CHANCE_OF_REAL_RUN = 1e-9
 _LEAST_REPEAT_SHARE = 0.005
@@ -85,7 +84,8 @@ def frozen(track: Track, values: np.ndarray) -> np.ndarray:
         low, high = _RESTING.get(track.variable, (-np.inf, np.inf))
         varying = (values > low) & (values < high)
     repeat = track.raw == lagged(track.raw, 1)
-    share = track.usual(track.daily(np.where(varying, repeat, np.nan), "mean"))
+    held = unchanged(track, LONGEST_RUN)
+    share = track.usual(track.daily(np.where(varying & ~held, repeat, np.nan), "mean"))
     new_meter = np.isnan(share)
     share = np.clip(np.where(new_meter, 0.5, share), _LEAST_REPEAT_SHARE, 0.999)
     if traits.has_clear_sky or traits.follows_calendar:
@@ -101,7 +101,7 @@ def frozen(track: Track, values: np.ndarray) -> np.ndarray:
         track.readings_in(LONGEST_RUN),
     )
     start = _run_start(track, last_true(~repeat))
-    alarm = varying & (np.arange(len(track)) - start >= repeats_needed)
+    alarm = varying & (held | (np.arange(len(track)) - start >= repeats_needed))
     if traits.faults == "pv_plant":
         alarm &= ~_clipping(track, values)
     return found_at(alarm, start)

@@ -4,15 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pv_pipeline.cleaning import curtailment, load_faults, ranges, run_faults
+from pv_pipeline.cleaning import curtailment, load_faults, logger_faults, ranges, run_faults
 from pv_pipeline.cleaning.flags import CODES, REJECTED
-from pv_pipeline.cleaning.track import COARSEST_STEP, NEVER, Track
+from pv_pipeline.cleaning.track import (
+    COARSEST_STEP,
+    HOUR,
+    LONGEST_RUN,
+    NEVER,
+    Track,
+    last_true,
+    track_of,
+    values_at,
+)
 from pv_pipeline.core.glossary import GLOSSARY
-from pv_pipeline.core.targets import TARGET_TRAITS
+from pv_pipeline.core.targets import TARGET_TRAITS, traits_of
 from pv_pipeline.sources.source_data import Channel
 
 # A set-point rests for months, and nothing is known of an extra column, so neither has run rules.
 _HAS_RUN_RULES = GLOSSARY.keys() - {traits.limit for traits in TARGET_TRAITS.values()}
+# Load that has had one value for this long says nothing of what is usual.
+_LONGEST_STEADY_LOAD = 12 * HOUR
+# A plant that gives this share of its capacity feeds a live grid.
+_PRODUCING = 0.05
 
 
 class Verdicts:
@@ -139,22 +152,62 @@ def _check_runs(
     channels: Sequence[Channel],
 ) -> None:
     values = np.where(explained, np.nan, readings)
+    if track.traits.plant:
+        held = np.where(explained, NEVER, logger_faults.stuck_plant(track))
+        verdicts.mark(held, "frozen")
+        values = np.where(held == verdicts.position, np.nan, values)
     stuck = np.where(explained, NEVER, run_faults.frozen(track, values))
     if track.traits.faults == "pv_plant":
-        _check_plant(track, values, verdicts, stuck)
+        outage = _check_plant(track, values, verdicts, stuck)
     elif track.traits.faults == "wind_farm":
-        _check_farm(track, values, verdicts, stuck, run_faults.measured_wind(track, channels))
+        wind = run_faults.measured_wind(track, channels)
+        outage = _check_farm(track, values, verdicts, stuck, wind)
     elif track.traits.faults == "demand":
-        _check_load(track, values, verdicts, stuck, explained)
+        outage = _check_load(track, values, verdicts, stuck, explained)
     else:
         verdicts.mark(stuck, "frozen")
         verdicts.reject(ranges.sudden_weather(track, values), "outlier")
         if track.traits.faults == "daylight_sensor":
             verdicts.mark(run_faults.darkness(track, values), "dead_sensor")
+        return
+    if (zeros := (outage != NEVER) & (track.raw == 0)).any():
+        evidence = _signs_of_a_dead_logger(track, zeros, channels)
+        verdicts.mark(logger_faults.false_zeros(track, outage, evidence), "dead_sensor")
 
 
-def _check_plant(track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np.ndarray) -> None:
-    verdicts.mark(run_faults.darkness(track, values), "outage")
+def _signs_of_a_dead_logger(
+    track: Track, zeros: np.ndarray, channels: Sequence[Channel]
+) -> np.ndarray:
+    """Where the site's other columns show that `zeros` are not a real outage.
+
+    A weather sensor reads an impossible zero too or, for load, a plant has fed the grid for an
+    hour.
+    """
+    evidence = np.zeros(len(track), bool)
+    for channel in channels:
+        traits = traits_of(channel.variable)
+        if channel.modelled or channel.step.total_seconds() > track.step:
+            continue
+        if traits.plant_at(track.site) and track.traits.faults == "demand":
+            output = ranges.sensor_beside(track, channel.variable, [channel])
+            live = zeros & (output > _PRODUCING * traits.size(track.site))
+            since = np.arange(len(track)) - last_true(~live)
+            evidence |= since >= max(track.readings_in(HOUR), 2)
+        elif channel.variable in _HAS_RUN_RULES and not traits.net_load_sign:
+            other = track_of(track.site, channel, track.seconds[0] - track.step, track.seconds[-1])
+            latest = other.seconds.searchsorted(track.seconds, "right") - 1
+            if (both := zeros & (values_at(other.raw, latest) == 0)).any():
+                evidence |= both & np.isnan(values_at(screen(other).known, latest))
+    return evidence
+
+
+# Each of the next three returns the positions at which outages were found.
+
+
+def _check_plant(
+    track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np.ndarray
+) -> np.ndarray:
+    verdicts.mark(outage := run_faults.darkness(track, values), "outage")
     verdicts.mark(run_faults.ceiling(track, values), "curtailment")
     # A set point can repeat as exactly as a stuck meter. It differs in being the day's highest
     # value and in ending before dusk. Until the day is over, such a run is accepted.
@@ -166,29 +219,35 @@ def _check_plant(track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np
     verdicts.label(flat & ~set_point, "frozen")
     verdicts.distrust(stuck)
     verdicts.withhold((stuck == verdicts.position) & ~top_so_far)
+    return outage
 
 
 def _check_farm(
     track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np.ndarray, wind: np.ndarray
-) -> None:
+) -> np.ndarray:
     usual = run_faults.usual_power(track, values, wind)
     verdicts.label(run_faults.storm(track, wind) & (values < 0.5 * usual), "cut_out")
     verdicts.mark(run_faults.derated(track, values, wind, usual), "derated")
-    verdicts.mark(run_faults.stopped(track, values, wind, usual), "outage")
+    verdicts.mark(outage := run_faults.stopped(track, values, wind, usual), "outage")
     rated = run_faults.at_rated_power(track, values, usual)
     verdicts.mark(np.where(rated, NEVER, stuck), "frozen")
+    return outage
 
 
 def _check_load(
     track: Track, values: np.ndarray, verdicts: Verdicts, stuck: np.ndarray, listed: np.ndarray
-) -> None:
-    readings, profile = verdicts.known.copy(), load_faults.profile_of(track, values)
-    blackout = load_faults.blackout(track, values)
-    shed, recovers = load_faults.shedding(track, values, profile)
-    shed &= ~blackout
+) -> np.ndarray:
+    verdicts.reject(huge := logger_faults.impossible_growth(track, values), "outlier")
+    values = np.where(huge, np.nan, values)
+    sound = np.where(logger_faults.unchanged(track, _LONGEST_STEADY_LOAD), np.nan, values)
+    readings, profile = verdicts.known.copy(), load_faults.profile_of(track, sound)
+    blackout = load_faults.blackout(track, values, sound)
+    blackout |= logger_faults.unchanged(track, LONGEST_RUN) & (values == 0)
+    shed, recovers = load_faults.shedding(track, sound, profile)
+    shed &= ~blackout & (stuck != verdicts.position)
     verdicts.mark(verdicts.at_once(blackout), "outage")
     verdicts.mark(np.where(blackout, NEVER, stuck), "frozen")
-    suspect, lasting = load_faults.spikes(track, values)
+    suspect, lasting = load_faults.spikes(track, sound)
     suspect &= ~blackout
     # One low reading alone is more likely the meter's fault.
     alone = ~(np.append(False, shed[:-1]) | np.append(shed[1:], False))
@@ -200,7 +259,13 @@ def _check_load(
     # Models forecast demand, so they see an estimate of it where it was not served.
     unserved = blackout | shed | listed
     demand = load_faults.demand_during(track, readings, profile, unserved)
+    demand = np.clip(demand, *ranges.bounds(track))
     verdicts.known = np.where(np.isnan(demand) | suspect, verdicts.known, demand)
+    # After this long an estimate is no reading, and the forecast must say that it has none.
+    lasted = verdicts.position - last_true(~blackout & ~np.isnan(values))
+    too_long = np.isnan(demand) | (lasted > track.readings_in(LONGEST_RUN))
+    verdicts.withhold(blackout & too_long)
+    return verdicts.at_once(blackout)
 
 
 def _check_set_points(

@@ -25,6 +25,8 @@ REFERENCE_DAYS = 28
 NEVER = np.iinfo(np.int64).max
 # Longer intervals average away the shapes that identify frozen runs, outages and spikes.
 COARSEST_STEP = 3 * HOUR
+# No rule reaches further back than this to reject a reading.
+LONGEST_RUN = 36 * HOUR
 _BATCH = 5_000
 
 
