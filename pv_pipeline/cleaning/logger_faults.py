@@ -142,6 +142,6 @@ def plausibly_dated(channel: Channel, now: datetime) -> tuple[Channel, str | Non
     message = (
         f"{channel.variable} has {len(wrong):,} readings from {first:%Y-%m-%d} to {last:%Y-%m-%d} "
         f"that are not used, because they are dated {where}. Check the logger's clock, this "
-        "computer's clock and the source's `time_format`."
+        "computer's clock, and how the source reads its dates."
     )
     return replace(channel, values=channel.values[np.isin(seconds, kept)]), message
