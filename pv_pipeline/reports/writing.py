@@ -15,8 +15,7 @@ from pv_pipeline.core.atomic import remove, write_atomically
 from pv_pipeline.core.errors import PipelineError
 from pv_pipeline.reports.grid_status import grid_statuses
 from pv_pipeline.reports.localisation import LANGUAGES
-from pv_pipeline.reports.pages import Page, grid_page, overview_content, site_page
-from pv_pipeline.reports.rendering import render
+from pv_pipeline.reports.rendering import Page, grid_page, overview_content, render, site_page
 from pv_pipeline.reports.site_status import site_statuses
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import lock, read_state, write_state

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pv_pipeline.core.errors import PipelineError
-from pv_pipeline.reports.charts import error_charts
+from pv_pipeline.reports.charts import analysis
 from pv_pipeline.reports.writing import write_report
 from pv_pipeline.stages import graph
 from pv_pipeline.stages.cache import Context, is_current
@@ -123,7 +123,7 @@ def test_a_broken_file_keeps_its_forecast_and_a_damaged_table_costs_only_its_sec
 
 def test_a_page_that_cannot_be_drawn_says_so_and_spares_the_others(project, monkeypatch):
     keep_only(project, "cut_off", FORMULA)
-    monkeypatch.setattr(error_charts, "by_lead", lambda *_: 1 / 0)
+    monkeypatch.setattr(analysis, "by_lead", lambda *_: 1 / 0)
     write_report(project, now=NOW + timedelta(days=1))
     failed = words_of(page_file(project, "cut_off"))
     assert "ZeroDivisionError" in failed and "Tomorrow" not in failed

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.cleaning.flags import FLAGS
-from pv_pipeline.reports.backtest import choose_weeks
-from pv_pipeline.reports.charts import input_charts
+from pv_pipeline.reports.accuracy import choose_weeks
+from pv_pipeline.reports.charts import analysis
 from pv_pipeline.reports.data_summary import MARKS, mark_of, summarise_readings
 from pv_pipeline.reports.localisation import Translator
 from pv_pipeline.storage.tables import read_table
@@ -38,7 +38,7 @@ def test_a_short_test_shows_what_there_is():
 def test_a_curve_of_small_losses_is_not_rounded_into_steps():
     losses = np.linspace(0.0026, 0.0024, 30)
     rows = pd.DataFrame({"epoch": range(30), "training_loss": losses, "held_out_loss": np.nan})
-    [line] = input_charts.training_curve(rows, "load", Translator("en")).traces
+    [line] = analysis.training_curve(rows, "load", Translator("en")).traces
     assert len(set(line["y"])) == 30
 
 
