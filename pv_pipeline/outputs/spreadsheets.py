@@ -1,5 +1,10 @@
 """CSV that is safe to open in a spreadsheet."""
 
+import csv
+import io
+import math
+from collections.abc import Iterable
+
 import pandas as pd
 
 
@@ -21,3 +26,23 @@ def to_csv(rows: pd.DataFrame) -> str:
         if dtype.kind in "OU":
             safe.isetitem(position, rows.iloc[:, position].map(_as_text, na_action="ignore"))
     return safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
+
+
+def for_excel(rows: Iterable[Iterable[object]], decimal: str = ".") -> str:
+    """Return rows as CSV for a person whose Excel has this decimal mark.
+
+    Excel expects semicolons between cells where the mark is a comma. Numbers keep up to three
+    decimals, a missing one is an empty cell, and no text can run as a formula.
+    """
+
+    def written(cell: object) -> object:
+        if not isinstance(cell, float):
+            return _as_text(cell)
+        if not math.isfinite(cell):
+            return ""
+        return f"{cell:z.3f}".rstrip("0").rstrip(".").replace(".", decimal)
+
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=";" if decimal == "," else ",")
+    writer.writerows(map(written, row) for row in rows)
+    return f"\ufeff{text.getvalue()}"

@@ -256,6 +256,8 @@ def read_accuracy(
 ) -> dict[tuple[str, str], Accuracy]:
     """The accuracy of each (product, target) whose champion has been scored."""
     scores = read_table(project, "scores", site.id, filters=[("metric", "in", _METRICS)])
+    if scores.empty:
+        return {}
     pooled = [("test", "in", ["ranking", "diebold_mariano"])]
     comparisons = read_table(project, "comparisons", site.id, filters=pooled)
     comparisons = comparisons[comparisons["lead_minutes"].isna()]

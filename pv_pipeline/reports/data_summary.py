@@ -21,6 +21,7 @@ MARKED_SHARE = 0.25
 
 _MAX_COLUMNS = 450
 _RECENT_INTERVALS = 12
+_PARTS_AT_ONCE = 15
 _HELD_DOWN = ("outage", "curtailment", "unavailable", "load_shedding", "derated")
 _COLUMNS = ["time", "variable", "value", "flag", "sun_lag_seconds", "modelled"]
 _CURTAILMENT_DAYS = (30, 365)
@@ -102,10 +103,12 @@ def summarise_readings(project: Project, site: Site, targets: list[str]) -> list
     mapped = targets or ["pv_power", "wind_power", "load", "ghi"]
     found: dict[str, Readings] = {}
     hourly: dict[str, list[pd.DataFrame]] = {}
-    # One file at a time, so that a long record never has to fit in memory.
-    for path in part_files(project, "observations", site.id):
+    names = [path.stem for path in part_files(project, "observations", site.id)]
+    # Some files at a time, so that a long record never has to fit in memory.
+    for start in range(0, len(names), _PARTS_AT_ONCE):
+        some = names[start : start + _PARTS_AT_ONCE]
         part = read_table(
-            project, "observations", site.id, [path.stem], _COLUMNS, None, ["variable", "flag"]
+            project, "observations", site.id, some, _COLUMNS, None, ["variable", "flag"]
         )
         for variable, rows in part.groupby("variable", observed=True):
             first, last = (rows["time"].agg(end).tz_convert(site.zone) for end in ("min", "max"))

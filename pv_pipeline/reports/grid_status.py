@@ -34,6 +34,7 @@ class GridStatus(Status):
     members: list[SiteStatus]
     zone: tzinfo
     parts: dict[str, list[Outlook]]
+    has_file: bool = False
     file: GridFile | None = None
     plan: Plan | None = None
 
@@ -41,6 +42,17 @@ class GridStatus(Status):
     def title(self) -> str:
         """The name in the grid's file, or else its id."""
         return (self.file and self.file.name) or self.id
+
+    @property
+    def settings(self) -> object:
+        """All that its page takes from the project's YAML files."""
+        return self.file, self.notices, [member.settings for member in self.members]
+
+    @property
+    def owners(self) -> list[list[str]]:
+        """The kind and the id of each owner of the tables that its page shows."""
+        own = [[self.kind, self.id], ["sites", f"grid {self.id}"]]
+        return own + [owner for member in self.members for owner in member.owners]
 
     @property
     def assumed(self) -> bool:
@@ -79,7 +91,8 @@ class GridStatus(Status):
         summed = {(member.id, target) for member in self.members for _, target in member.tasks}
         return sum(target in SHOWN_QUANTITIES for _, target in summed) > 1
 
-    def _terms(self, outlook: Outlook) -> list[tuple[SiteStatus, Outlook]]:
+    def terms(self, outlook: Outlook) -> list[tuple[SiteStatus, Outlook]]:
+        """The forecasts that a total adds up, each with its site."""
         products = (outlook.product, outlook.product.rpartition(" ")[0])
         return [
             (member, own)
@@ -90,12 +103,12 @@ class GridStatus(Status):
 
     def without_weather(self, outlook: Outlook) -> list[str]:
         """The sites whose generation, in this product, was forecast with no weather."""
-        titles = (member.title for member, own in self._terms(outlook) if member.lacks_weather(own))
+        titles = (member.title for member, own in self.terms(outlook) if member.lacks_weather(own))
         return list(dict.fromkeys(titles))
 
     def is_modelled(self, outlook: Outlook) -> bool:
         """Whether any forecast in this total is of modelled readings."""
-        return any(member.is_modelled(own) for member, own in self._terms(outlook))
+        return any(member.is_modelled(own) for member, own in self.terms(outlook))
 
     def lacks_weather(self, outlook: Outlook) -> bool:
         """Whether any forecast of generation in this total was made without weather."""
@@ -144,37 +157,44 @@ def _fill(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
 
 
 def _add_plan(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
-    """Add the grid's file, its plan and its messages. The last plan stays if the file breaks."""
-    try:
-        grid.file = project.grid_file(grid.id)
-    except (PipelineError, OSError) as error:
-        grid.notices.append(Notice("error", "grid_file", describe(error).splitlines(), []))
+    """Add the grid's plan and its messages. The last plan stays if the file breaks."""
     states = {"net_load": "alerts"} | ({"dispatch": "dispatch_alerts"} if grid.file else {})
     for stage, name in states.items():
         alerts = read_state(project, f"grid {grid.id}", name)
         for level, kind in (("error", "failures"), ("warning", "problems")):
             if messages := alerts.get(kind):
                 grid.notices.append(Notice(level, stage, messages, []))
-    if grid.id in project.grid_files():
+    if grid.has_file:
         grid.plan = read_plan(project, grid.id, grid.zone, now)
 
 
-def grid_statuses(project: Project, sites: list[SiteStatus], now: pd.Timestamp) -> list[GridStatus]:
-    """The state of each grid that has generation or load, those with a plan first. A grid uses the
-    time zone of its first site by id."""
+def grids_of(project: Project, sites: list[SiteStatus]) -> list[GridStatus]:
+    """Each grid that has generation or load, with only what the YAML files say of it. A grid uses
+    the time zone of its first site by id. Its sites get its title."""
     by_grid: dict[str, list[SiteStatus]] = {}
     for status in sorted(sites, key=lambda status: status.id):
         if status.site and status.site.grid:
             by_grid.setdefault(status.site.grid, []).append(status)
-    grids = []
+    grids, files = [], project.grid_files()
     for name, members in sorted(by_grid.items()):
         targets = {target for member in members for _, target in member.tasks}
         if (first := members[0].site) and targets.intersection(SHOWN_QUANTITIES):
             grids.append(grid := GridStatus(id=name, members=members, zone=first.zone, parts={}))
-            grid.credits = {credit for member in members for credit in member.credits}
-            grid.attempt(partial(_fill, project, grid, now))
-            grid.attempt(partial(_add_plan, project, grid, now))
-    return sorted(grids, key=lambda grid: grid.plan is None)
+            grid.has_file = name in files
+            try:
+                grid.file = project.grid_file(name) if grid.has_file else None
+            except (PipelineError, OSError) as error:
+                grid.notices.append(Notice("error", "grid_file", describe(error).splitlines(), []))
+            for member in members:
+                member.grid = name, grid.title
+    return grids
+
+
+def read_grid(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
+    """Add what the warehouse holds at `now` to a grid from `grids_of`, after its sites."""
+    grid.credits = {credit for member in grid.members for credit in member.credits}
+    grid.attempt(partial(_fill, project, grid, now))
+    grid.attempt(partial(_add_plan, project, grid, now))
 
 
 def grid_caveats(project: Project, grid: GridStatus) -> dict[str, bool]:
@@ -211,6 +231,18 @@ def _days_held(rows: pd.DataFrame) -> tuple[int, float, float]:
     return len(rows), energy, peak
 
 
+def _sites_own_mae(project: Project, grid: GridStatus, outlook: Outlook) -> float | None:
+    """The error that a site's page gives, if the total is that site's forecast and no more."""
+    if len(terms := grid.terms(outlook)) != 1:
+        return None
+    [(member, own)] = terms
+    task = {"product": own.product, "target": own.target, "model": "champion", "metric": "mae"}
+    task["scope"] = "daylight" if traits_of(own.target).daylight_only else "all"
+    filters = [(name, "=", value) for name, value in task.items()]
+    rows = read_table(project, "scores", member.id, None, ["lead_minutes", "value"], filters)
+    return next(iter(rows["value"][rows["lead_minutes"].isna()]), None)
+
+
 def grid_records(project: Project, grid: GridStatus) -> dict[str, GridRecord]:
     """The results of the test period, for each product that has any."""
     columns = ["valid_time", "mean", "q50", "q95", "observed"]
@@ -229,7 +261,7 @@ def grid_records(project: Project, grid: GridStatus) -> dict[str, GridRecord]:
         records[outlook.product] = GridRecord(
             rows["valid_time"].min().tz_convert(grid.zone),
             (rows["valid_time"].max() - outlook.step).tz_convert(grid.zone),
-            np.abs(rows["observed"] - rows["q50"]).mean(),
+            _sites_own_mae(project, grid, outlook) or np.abs(rows["observed"] - rows["q50"]).mean(),
             rows["reserve_coverage"].iloc[0],
             100 * (1 - up - down),
             100 * up,

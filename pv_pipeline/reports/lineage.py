@@ -11,7 +11,8 @@ from pv_pipeline.reports.outlook import Outlook
 from pv_pipeline.reports.site_status import SiteStatus, of_task
 from pv_pipeline.sites.site import Site
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import read_table
+from pv_pipeline.storage.schemas import SCHEMAS
+from pv_pipeline.storage.tables import part_files, read_table
 
 _MIN_WEIGHT = 0.005
 _WITHOUT_INPUTS = dict.fromkeys(("climatology", "clear_sky"), "no_inputs")
@@ -50,8 +51,10 @@ class Training(NamedTuple):
 
 def _local(project: Project, site: Site, table: str) -> pd.DataFrame:
     rows = read_table(project, table, site.id)
-    times = rows.select_dtypes("datetimetz")
-    return rows.assign(**{name: rows[name].dt.tz_convert(site.zone) for name in times})
+    for name, (kind, _) in SCHEMAS[table].columns.items():
+        if kind == "time" and len(rows):
+            rows[name] = rows[name].dt.tz_convert(site.zone)
+    return rows
 
 
 def _row(rows: pd.DataFrame, column: str, value: object) -> pd.Series | None:
@@ -102,6 +105,8 @@ def _training(
 def read_training(project: Project, site: Site, status: SiteStatus) -> list[Training]:
     """The training of each task that has a model. It describes the champion that issued the newest
     forecast, or else the one that was promoted last."""
+    if not part_files(project, "model_versions", site.id):
+        return []
     tables = {name: _local(project, site, name) for name in _TABLES}
     outlooks = {(outlook.product, outlook.target): outlook for outlook in status.outlooks}
     return [

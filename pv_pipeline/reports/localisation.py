@@ -3,12 +3,12 @@
 `locale/report.pot` holds the English texts, and `locale/LANGUAGE.po` their translations. A text's
 key is its gettext context, because many keys are built from the values in a table."""
 
-import decimal
 import io
 import math
 from collections.abc import Iterable
 from datetime import date, datetime, time, timedelta
-from functools import cache
+from decimal import Decimal
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +63,7 @@ class Translator:
         mofile.write_mo(compiled := io.BytesIO(), catalogue(language))
         self._translations = Translations(io.BytesIO(compiled.getvalue()))
         self._thousands = self("format.thousands").strip("10")
+        self._signs = str.maketrans(dict(zip(".,-", [*self.separators, "−"], strict=True)))
 
     def __call__(self, key: str, **values: object) -> str:
         """The text of a key, with its placeholders filled."""
@@ -88,12 +89,9 @@ class Translator:
         if value is None or pd.isna(value) or math.isinf(value):
             return UNKNOWN
         decimals = decimals_for(value) if decimals is None else decimals
-        pattern = "#,##0" + f".{'0' * decimals}".rstrip(".")
-        # The error of a model that diverged can have more digits than Decimal allows by default.
-        with decimal.localcontext(prec=400):
-            text = numbers.format_decimal(round(float(value), decimals) or 0, pattern, self._locale)
-        group = numbers.get_group_symbol(self._locale)
-        return text.replace(group, self._thousands).replace("-", "−")
+        # As a float, the error of a model that diverged would end in meaningless digits.
+        number = Decimal(str(value)) if abs(value) > 1e15 else float(value)
+        return f"{number:z,.{decimals}f}".translate(self._signs)
 
     def percent(self, value: float | None, decimals: int = 0) -> str:
         """A percentage, from a value between 0 and 100."""
@@ -162,7 +160,7 @@ class Translator:
 
     def day(self, day: date, form: str = "date") -> str:
         """A date, in the pattern that the text `format.FORM` gives."""
-        return dates.format_date(day, self(f"format.{form}"), self._locale)
+        return _written_day(self.language, day.toordinal(), form)
 
     def moment(self, moment: datetime, form: str = "date") -> str:
         """A date and a 24-hour time, in the time zone that `moment` has."""
@@ -178,6 +176,18 @@ class Translator:
         text = self("forecast.made_from", basis=self.term("basis", fallback))
         why = "; ".join(self.term("cause", cause) for cause in causes)
         return f"{text} {self('forecast.because', causes=why)}" if causes else text
+
+
+@cache
+def translator(language: str) -> Translator:
+    """The translator of a language, made once."""
+    return Translator(language)
+
+
+@lru_cache(maxsize=10_000)
+def _written_day(language: str, ordinal: int, form: str) -> str:
+    pattern = translator(language)(f"format.{form}")
+    return dates.format_date(date.fromordinal(ordinal), pattern, language)
 
 
 def _with_unit(number: str, unit: str) -> str:

@@ -88,7 +88,12 @@ class Outlook:
             return "replay"
         if self.rows.index[-1] <= self.now:
             return "expired"
-        return "overdue" if self.now > self.issue_time + _OVERDUE_AFTER else "current"
+        return "overdue" if self.now > self.overdue_at else "current"
+
+    @property
+    def overdue_at(self) -> pd.Timestamp:
+        """When a newer forecast should have been issued."""
+        return self.issue_time + _OVERDUE_AFTER
 
     @property
     def live(self) -> bool:

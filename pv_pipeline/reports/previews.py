@@ -2,7 +2,6 @@
 
 import html
 from base64 import b64encode
-from functools import cache
 from urllib.parse import quote
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from pv_pipeline.reports.charts.drawing import FAINT, INK, colour_of, stride
 from pv_pipeline.reports.charts.timelines import time_axis
-from pv_pipeline.reports.localisation import Translator, unit_of
+from pv_pipeline.reports.localisation import Translator, translator, unit_of
 from pv_pipeline.reports.outlook import Outlook, totals_of
 from pv_pipeline.reports.rendering import page_path
 from pv_pipeline.reports.site_status import SiteStatus, site_outlooks
@@ -20,7 +19,6 @@ from pv_pipeline.storage.project import Project
 _WIDTH, _HEIGHT, _LEFT, _TOP, _RIGHT, _BOTTOM = 600, 190, 60, 30, 575, 150
 # Dagster stores the image with every materialization, so it must stay small.
 _MAX_POINTS = 96
-_translator = cache(Translator)
 
 
 def _text(x: float, y: float, text: str, anchor: str = "middle") -> str:
@@ -76,7 +74,8 @@ def _shown(project: Project, kind: str, owner: str) -> list[tuple[Outlook, bool]
     now = pd.Timestamp.now("UTC")
     if kind == "sites":
         status = SiteStatus(id=owner, site=(site := project.site(owner)))
-        return [(each, status.is_modelled(each)) for each in site_outlooks(project, site, now)]
+        outlooks = site_outlooks(project, site, now, status.reserve_coverage)
+        return [(each, status.is_modelled(each)) for each in outlooks]
     sites = [site for site in project.sites()[0].values() if site.grid == owner]
     modelled = any(getattr(source, "modelled", False) for site in sites for source in site.sources)
     newest = read_newest(project, "net_load", owner, ["product"])
@@ -89,7 +88,7 @@ def _shown(project: Project, kind: str, owner: str) -> list[tuple[Outlook, bool]
 def forecast_preview(project: Project, kind: str, owner: str) -> tuple[str, str]:
     """Markdown with a chart of each newest forecast, and the page's address inside the report.
     `kind` is `sites` or `grids`."""
-    t, images = _translator(project.settings().language), []
+    t, images = translator(project.settings().language), []
     for outlook, modelled in _shown(project, kind, owner):
         marks = [t("freshness.replay")] * outlook.replay + [t("caveat.modelled")] * modelled
         marks += [t("forecast.fallback")] * outlook.degraded

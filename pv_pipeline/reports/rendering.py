@@ -1,17 +1,18 @@
 """What each page shows, and its HTML. Every value is escaped unless a template says otherwise."""
 
-from collections.abc import Callable
-from datetime import UTC, tzinfo
+from dataclasses import dataclass
+from datetime import UTC
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
 from statistics import mode
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
 from pv_pipeline.core.targets import traits_of
+from pv_pipeline.reports import downloads
 from pv_pipeline.reports.accuracy import read_accuracy
 from pv_pipeline.reports.charts import analysis, timelines
 from pv_pipeline.reports.data_summary import (
@@ -24,18 +25,39 @@ from pv_pipeline.reports.data_summary import (
 )
 from pv_pipeline.reports.grid_status import GridStatus, grid_caveats, grid_days, grid_records
 from pv_pipeline.reports.lineage import read_sources, read_training
-from pv_pipeline.reports.localisation import LANGUAGES, Translator, decimals_for, texts, unit_of
+from pv_pipeline.reports.localisation import LANGUAGES, decimals_for, texts, translator, unit_of
 from pv_pipeline.reports.outlook import leading, true_until
 from pv_pipeline.reports.plan_summary import read_policies
-from pv_pipeline.reports.site_status import SiteStatus, Status
-from pv_pipeline.sites.source_kinds import file_states
+from pv_pipeline.reports.site_status import Credit, SiteStatus
 from pv_pipeline.storage.paths import safe_name
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.schemas import SCHEMAS
-from pv_pipeline.storage.tables import part_files
 
-_GRID_TABLES = [name for name, schema in SCHEMAS.items() if next(iter(schema.columns)) == "grid"]
-_SITE_TABLES = [name for name in SCHEMAS if name not in _GRID_TABLES]
+_INDEX = "index.html"
+
+
+@dataclass
+class Listing:
+    """What the overview says of a site or a grid, as values that JSON can hold.
+
+    `html` has, by language, its `row`, its entry under `attention` and its plan's `teaser`, with
+    links from the language's folder. `urgency` orders those entries, lowest first. `figures` are
+    its rows in the overview's CSV file. In seconds since 1970, `until` is when its page must be
+    written again, and `outdated` is when that page starts to warn of its age.
+    """
+
+    kind: str
+    id: str
+    title: str
+    zone: str | None
+    urgency: int | None
+    replay: bool
+    adds_forecasts: bool
+    credits: list[Any]
+    failures: list[str]
+    html: dict[str, dict[str, str]]
+    figures: list[list[Any]]
+    until: float
+    outdated: float
 
 
 def page_path(kind: str, owner: str) -> str:
@@ -61,21 +83,12 @@ def _environment(language: str) -> Environment:
     environment.tests["known"] = pd.notna
     environment.filters["sentence"] = lambda text: text[:1].upper() + text[1:]
     environment.globals |= {
-        "t": Translator(language),
+        "t": translator(language),
         "texts": texts(),
         "languages": LANGUAGES,
         "version": version("pv-pipeline"),
     }
-    functions = (
-        capacities,
-        decimals_for,
-        declared,
-        leading,
-        page_path,
-        traits_of,
-        true_until,
-        unit_of,
-    )
+    functions = (capacities, decimals_for, declared, leading, page_path, traits_of, unit_of)
     for helper in (*functions, analysis, timelines):
         environment.globals[helper.__name__.rpartition(".")[2]] = helper
     return environment
@@ -86,46 +99,6 @@ def render(template: str, language: str, path: str, root: str, content: dict[str
     relative path from the page to the report's folder."""
     page = _environment(language).get_template(f"{template}.html")
     return page.render(content, path=path, root=root, home=f"{root}{language}/")
-
-
-class Page(NamedTuple):
-    """A page of the report. `settings` is everything that it shows and that is not in its
-    `files`."""
-
-    template: str
-    path: str
-    status: Status
-    zone: tzinfo
-    files: list[Path]
-    settings: object
-    read_content: Callable[[], dict[str, Any]]
-
-    def inputs(self, now: pd.Timestamp) -> object:
-        """A value that changes whenever the page has to be written again."""
-        today = now.tz_convert(self.zone).date()
-        return [file_states(self.files), self.settings, _summary(self.status), today]
-
-
-def _summary(status: Status) -> object:
-    """What a status shows. It is not read from the tables, because a run may have replaced them
-    since the status was read."""
-    forecasts = [
-        (
-            o.product,
-            o.target,
-            o.issue_time,
-            o.basis,
-            o.freshness,
-            o.reserve_level,
-            o.rows["mean"].sum(),
-        )
-        for o in status.outlooks
-    ]
-    return [status.id, forecasts, status.notices, sorted(status.credits)]
-
-
-def _files(project: Project, tables: list[str], owner: str) -> list[Path]:
-    return [path for table in tables for path in part_files(project, table, owner)]
 
 
 def _site_content(project: Project, status: SiteStatus) -> dict[str, Any]:
@@ -155,21 +128,6 @@ def _site_content(project: Project, status: SiteStatus) -> dict[str, Any]:
     }
 
 
-def site_page(project: Project, status: SiteStatus, grids: list[GridStatus]) -> Page:
-    """The page of a site. It links to the site's grid if that is among `grids`."""
-    site = status.site
-    grid = next(((grid.id, grid.title) for grid in grids if site and grid.id == site.grid), None)
-    return Page(
-        "site" if site else "failed",
-        page_path(status.kind, status.id),
-        status,
-        site.zone if site else UTC,
-        _files(project, _SITE_TABLES, status.id),
-        [site and site.model_dump_json(), grid],
-        lambda: _site_content(project, status) | {"grid": grid},
-    )
-
-
 def _grid_content(project: Project, grid: GridStatus) -> dict[str, Any]:
     return {
         "records": grid.attempt(lambda: grid_records(project, grid)) or {},
@@ -179,43 +137,96 @@ def _grid_content(project: Project, grid: GridStatus) -> dict[str, Any]:
     }
 
 
-def grid_page(project: Project, grid: GridStatus) -> Page:
-    """The page of a grid, which also depends on the state and the scores of its sites."""
-    scores = [path for member in grid.members for path in part_files(project, "scores", member.id)]
-    plan = grid.plan and (
-        grid.plan.outlook.issue_time,
-        grid.plan.outlook.freshness,
-        grid.plan.litres,
-    )
-    return Page(
-        "grid",
-        page_path(grid.kind, grid.id),
-        grid,
-        grid.zone,
-        _files(project, _GRID_TABLES, grid.id) + scores,
-        [
-            grid.file,
-            plan,
-            [(m.site and m.site.model_dump_json(), _summary(m)) for m in grid.members],
-        ],
-        lambda: _grid_content(project, grid),
+def page_files(
+    project: Project, status: SiteStatus | GridStatus, now: pd.Timestamp
+) -> dict[str, str]:
+    """The text of a page and of its CSV files in every language, by path inside the report."""
+    path, local = page_path(status.kind, status.id), now.tz_convert(status.zone)
+    common = {"status": status, "credits": status.credits, "now": local, "files": []}
+    common["outdated"] = true_until(status.outlooks, local)
+
+    def in_every_language(template: str, content: dict[str, Any]) -> dict[str, str]:
+        return {
+            f"{each}/{path}": render(template, each, path, "../../", common | content)
+            for each in LANGUAGES
+        }
+
+    def whole() -> dict[str, str]:
+        if isinstance(status, GridStatus):
+            template, content = "grid", _grid_content(project, status)
+        else:
+            template, content = "site" if status.site else "failed", _site_content(project, status)
+        files = downloads.of_page(status)
+        return in_every_language(template, content | {"files": files}) | downloads.texts_of(files)
+
+    # A page that fails is still replaced, so that nobody reads the old one as current.
+    return status.attempt(whole) or in_every_language("failed", {})
+
+
+def listing_of(status: SiteStatus | GridStatus, now: pd.Timestamp) -> Listing:
+    """What the overview says of a site or a grid whose page has just been made."""
+
+    def pieces(language: str) -> dict[str, str]:
+        macros: Any = _environment(language).get_template("fleet.html").module
+        return {
+            "row": str(macros.member(status, "")),
+            "attention": str(macros.attention(status)) if status.level != "ok" else "",
+            "teaser": str(macros.teaser(status)) if planned else "",
+        }
+
+    grid = status if isinstance(status, GridStatus) else None
+    planned, outdated = grid and grid.plan, true_until(status.outlooks, now.tz_convert(status.zone))
+    overdue = [each.overdue_at for each in status.outlooks if each.freshness == "current"]
+    return Listing(
+        status.kind,
+        status.id,
+        status.title,
+        str(status.zone) if isinstance(status, SiteStatus) and status.site else None,
+        # Sites with a message come first, because the message often explains the others.
+        {"error": 0, "warning": 1 if status.alerts else 2}.get(status.level),
+        any(outlook.replay for outlook in status.outlooks),
+        bool(grid and grid.adds_forecasts),
+        sorted(status.credits),
+        status.failures,
+        {language: pieces(language) for language in LANGUAGES},
+        downloads.headline_figures(status),
+        min([outdated, *overdue]).timestamp(),
+        outdated.timestamp(),
     )
 
 
-def overview_content(
-    sites: list[SiteStatus], grids: list[GridStatus], now: pd.Timestamp
-) -> dict[str, Any]:
-    """The values for the overview's template, in the time zone that most sites have. Failures are
-    listed first. Sites with a message follow, because the message often explains the others."""
-    zones = [status.site.zone for status in sites if status.site] or [UTC]
-    local = now.tz_convert(mode(zones))
-    statuses: list[Status] = [*grids, *sites]
-    flagged = [status for status in statuses if status.level != "ok"]
-    return {
-        "flagged": sorted(flagged, key=lambda status: (status.level != "error", not status.alerts)),
+def overview_files(listings: list[Listing], language: str, now: pd.Timestamp) -> dict[str, str]:
+    """The overview in every language, its copy in `language` at the top of the report, and its CSV
+    file. It uses the time zone that most sites have."""
+    sites = sorted((x for x in listings if x.kind == "sites"), key=lambda x: x.title.casefold())
+    grids = [each for each in listings if each.kind == "grids"]
+    grids.sort(key=lambda grid: (not grid.html[language]["teaser"], grid.id))
+    flagged = [each for each in (*grids, *sites) if each.urgency is not None]
+    local = now.tz_convert(mode([site.zone for site in sites if site.zone] or [UTC]))
+    outdated = min([true_until([], local).timestamp(), *(each.outdated for each in listings)])
+    files = downloads.of_overview([row for x in (*grids, *sites) for row in x.figures], local)
+    content = {
+        "flagged": sorted(flagged, key=lambda each: each.urgency or 0),
         "sites": sites,
         "grids": grids,
-        "credits": {credit for status in sites for credit in status.credits},
+        "credits": {Credit(*credit) for site in sites for credit in site.credits},
         "now": local,
-        "outlooks": [outlook for status in statuses for outlook in status.outlooks],
+        "outdated": pd.Timestamp(outdated, unit="s", tz="UTC"),
+        "files": files,
     }
+
+    def overview(each: str, root: str) -> str:
+        def piece(listing: Listing, name: str) -> Markup:
+            # Users' text has its quotes escaped, so this finds only the templates' own links.
+            return Markup(listing.html[each][name].replace('href="', f'href="{root}{each}/'))
+
+        return render("overview", each, _INDEX, root, content | {"piece": piece})
+
+    pages = {f"{each}/{_INDEX}": overview(each, "../") for each in LANGUAGES}
+    return pages | {_INDEX: overview(language, "")} | downloads.texts_of(files)
+
+
+def missing_page(what: Literal["page", "report"]) -> str:
+    """The HTML that says, in every language, that there is no such page or no report yet."""
+    content = {"what": what, "translators": [translator(each) for each in LANGUAGES]}
+    return render("missing", "en", "", "", content)

@@ -1,8 +1,10 @@
 """The current state of each site: its newest forecasts, and anything that is wrong with it."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import ClassVar, NamedTuple, TypeVar
@@ -107,10 +109,31 @@ class Status:
 @dataclass(kw_only=True)
 class SiteStatus(Status):
     """The current state of a site. If its site file is invalid, `site` is the last valid version,
-    or None if there never was one."""
+    or None if there never was one. `grid` is the id and the title of its grid's page."""
 
     kind = "sites"
     site: Site | None
+    neighbours: list[Site] = field(default_factory=list)
+    grid: tuple[str, str] | None = None
+    reserve_coverage: float = 95
+
+    @property
+    def zone(self) -> tzinfo:
+        """The time zone of its page."""
+        return self.site.zone if self.site else UTC
+
+    @property
+    def settings(self) -> object:
+        """All that its page takes from the project's YAML files."""
+        sites = [self.site, *self.neighbours] if self.site else []
+        credits = [(each.credit_key, each.attribution) for site in sites for each in site.sources]
+        own = self.site and self.site.model_dump_json()
+        return own, self.notices, credits, self.grid, self.reserve_coverage
+
+    @property
+    def owners(self) -> list[list[str]]:
+        """The kind and the id of each owner of the tables that its page shows."""
+        return [[self.kind, self.id]]
 
     @property
     def title(self) -> str:
@@ -168,7 +191,8 @@ class SiteStatus(Status):
 
 def of_task(rows: pd.DataFrame, product: str, target: str) -> pd.DataFrame:
     """The rows of one product and target."""
-    return rows[(rows["product"] == product) & (rows["target"] == target)]
+    own = (rows["product"].to_numpy() == product) & (rows["target"].to_numpy() == target)
+    return rows if own.all() else rows[own]
 
 
 def _last_accepted(project: Project, site_id: str) -> Site | None:
@@ -180,7 +204,8 @@ def _last_accepted(project: Project, site_id: str) -> Site | None:
 
 def _notices(project: Project, site: Site) -> list[Notice]:
     rows = read_table(project, "notices", site.id)
-    rows = rows[~rows["code"].isin(_SHOWN_ELSEWHERE)]
+    if (rows := rows[~rows["code"].isin(_SHOWN_ELSEWHERE)]).empty:
+        return []
     stages = rows["stage"].mask(rows["stage"].str.startswith("train_"), "training")
     # The texts for the warnings of these stages name the built-in services.
     if not all(source.built_in for source in site.sources):
@@ -195,10 +220,11 @@ def _notices(project: Project, site: Site) -> list[Notice]:
     ]
 
 
-def site_outlooks(project: Project, site: Site, now: pd.Timestamp) -> list[Outlook]:
-    """The newest forecast of each task that has one."""
+def site_outlooks(
+    project: Project, site: Site, now: pd.Timestamp, coverage: float
+) -> list[Outlook]:
+    """The newest forecast of each task that has one. `coverage` is that of the reserves, in %."""
     newest = read_newest(project, "forecasts", site.id, ["product", "target"])
-    coverage = project.settings().reserve_coverage
     return [
         outlook_of(rows, target, bool(rows["replay"].iloc[0]), site.zone, now, coverage)
         for name, target in site_tasks(site)
@@ -211,8 +237,9 @@ def _credits(project: Project, sites: list[Site]) -> set[Credit]:
     which is Open-Meteo's archive where PVGIS has none."""
     credits = set()
     for site in sites:
-        used = set(read_table(project, "sources", site.id, columns=["kind"])["kind"])
-        sources = list(site.sources)
+        sources, used = list(site.sources), set()
+        if any(source.gives_history for source in sources):
+            used = set(read_table(project, "sources", site.id, columns=["kind"])["kind"])
         if ARCHIVE in used:
             credits.add(Credit("page.archive_credit", ""))
             sources = [each for each in sources if not each.gives_history or each.kind in used]
@@ -220,8 +247,8 @@ def _credits(project: Project, sites: list[Site]) -> set[Credit]:
     return credits
 
 
-def site_statuses(project: Project, now: pd.Timestamp) -> list[SiteStatus]:
-    """The state of every site at `now`, sorted by title. Sites with invalid files are included."""
+def sites_of(project: Project) -> list[SiteStatus]:
+    """Every site, with only what the YAML files say of it, even if its file is invalid."""
     valid, broken = project.sites()
     statuses = [SiteStatus(id=site_id, site=site) for site_id, site in valid.items()]
     for site_id, message in broken.items():
@@ -229,10 +256,24 @@ def site_statuses(project: Project, now: pd.Timestamp) -> list[SiteStatus]:
         stage = "broken_file" if accepted else "unusable_file"
         notice = Notice("error", stage, message.splitlines(), [])
         statuses.append(SiteStatus(id=site_id, site=accepted, notices=[notice]))
+    coverage, by_grid = (
+        project.settings().reserve_coverage,
+        defaultdict[object, dict[str, Site]](dict),
+    )
+    for site in valid.values():
+        by_grid[site.grid][site.id] = site
     for status in statuses:
-        if site := status.site:
-            status.notices.extend(status.attempt(partial(_notices, project, site)) or [])
-            status.outlooks = status.attempt(partial(site_outlooks, project, site, now)) or []
-            shown = [site, *neighbours_of(site, valid)]
-            status.credits = status.attempt(partial(_credits, project, shown)) or set()
-    return sorted(statuses, key=lambda status: status.title.casefold())
+        if own := status.site:
+            status.neighbours = neighbours_of(own, valid if own.neighbours else by_grid[own.grid])
+            status.reserve_coverage = coverage
+    return statuses
+
+
+def read_site(project: Project, status: SiteStatus, now: pd.Timestamp) -> None:
+    """Add what the warehouse holds at `now` to a site from `sites_of`."""
+    if site := status.site:
+        outlooks = partial(site_outlooks, project, site, now, status.reserve_coverage)
+        status.notices.extend(status.attempt(partial(_notices, project, site)) or [])
+        status.outlooks = status.attempt(outlooks) or []
+        credits = partial(_credits, project, [site, *status.neighbours])
+        status.credits = status.attempt(credits) or set()

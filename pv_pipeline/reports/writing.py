@@ -1,36 +1,103 @@
-"""Writing the report's files, and only those whose content would change."""
+"""Writing the report's files, and only those whose content would change.
+
+`reports/.pages.json` records what each page was made from and what the overview says of it. So
+the overview reads no table, and no site file unless something has changed.
+"""
 
 import hashlib
-from collections.abc import Callable
+import json
+import os
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
-from functools import cache, partial
+from functools import cache
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from pv_pipeline.core.atomic import remove, write_atomically
+from pv_pipeline.core.atomic import PARTIAL, move, remove, write_atomically
 from pv_pipeline.core.errors import PipelineError
-from pv_pipeline.reports.grid_status import grid_statuses
+from pv_pipeline.core.processors import command_processes
+from pv_pipeline.reports.grid_status import GridStatus, grids_of, read_grid
 from pv_pipeline.reports.localisation import LANGUAGES
-from pv_pipeline.reports.rendering import Page, grid_page, overview_content, render, site_page
-from pv_pipeline.reports.site_status import site_statuses
+from pv_pipeline.reports.rendering import (
+    Listing,
+    listing_of,
+    overview_files,
+    page_files,
+    page_path,
+)
+from pv_pipeline.reports.site_status import SiteStatus, read_site, sites_of
+from pv_pipeline.storage.paths import safe_name
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.state import lock, read_state, write_state
+from pv_pipeline.storage.schemas import SCHEMAS
+from pv_pipeline.storage.state import lock
 
 _PACKAGE = Path(__file__).parent
-_INDEX = "index.html"
+_RECORD = ".pages.json"
+# With fewer pages than this, starting another process takes longer than writing them.
+_PAGES_FOR_A_PROCESS = 40
+# The report writes `statements` itself.
+_GRID_TABLES = {n for n, s in SCHEMAS.items() if "grid" in list(s.columns)[:1]} - {"statements"}
+_SITE_TABLES = {name for name, schema in SCHEMAS.items() if "site" in schema.columns}
+
+
+@dataclass
+class _Written:
+    """A page that was written. It holds from `since` to its listing's `until` (seconds since
+    1970), while the digests of its `settings` and of the tables of its `owners` stay the same."""
+
+    settings: str
+    owners: list[list[str]]
+    tables: str
+    since: float
+    sizes: dict[str, int]
+    listing: Listing
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 @cache
 def _code_digest() -> str:
-    digest = hashlib.sha256(version("pv-pipeline").encode())
-    for path in sorted(_PACKAGE.rglob("*.*")):
-        if path.suffix in (".py", ".html", ".po", ".pot"):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
+    paths = sorted(path for path in _PACKAGE.rglob("*.*") if "__pycache__" not in path.parts)
+    return _digest([version("pv-pipeline"), [path.read_bytes() for path in paths]])
+
+
+def _states(folder: Path) -> list[tuple[str, int, int]]:
+    """The name, size and time of each file in a folder. This is most of the overview's work."""
+    states = []
+    with suppress(FileNotFoundError, NotADirectoryError), os.scandir(folder) as entries:
+        for entry in entries:
+            with suppress(FileNotFoundError):
+                stat = entry.stat()
+                states.append((entry.name, stat.st_size, stat.st_mtime_ns))
+    return sorted(states)
+
+
+class _Tables:
+    """Digests of the files of each site and grid, as they were when first asked for."""
+
+    def __init__(self, project: Project) -> None:
+        self._folders = defaultdict(list)
+        self._digests: dict[tuple[str, str], str] = {}
+        for table in sorted(_SITE_TABLES | _GRID_TABLES):
+            kind = "grids" if table in _GRID_TABLES else "sites"
+            for folder in project.warehouse.glob(f"tables/{table}/*"):
+                self._folders[kind, folder.name].append(folder)
+
+    def digest(self, owners: list[list[str]]) -> str:
+        """One digest for these owners, each of which is a kind and an id."""
+        for kind, owner in owners:
+            if (kind, owner) not in self._digests:
+                folders = self._folders[kind, safe_name(owner)]
+                self._digests[kind, owner] = _digest([_states(folder) for folder in folders])
+        return _digest([self._digests[kind, owner] for kind, owner in owners])
 
 
 def _copy_assets(folder: Path) -> None:
@@ -45,30 +112,127 @@ def _copy_assets(folder: Path) -> None:
             write_atomically(copy, content)
 
 
-def _write_page(folder: Path, page: Page, now: pd.Timestamp) -> None:
-    def write(template: str, read_content: Callable[[], dict[str, Any]]) -> bool:
-        content = read_content() | {
-            "status": page.status,
-            "outlooks": page.status.outlooks,
-            "credits": page.status.credits,
-            "now": now.tz_convert(page.zone),
-        }
-        for language in LANGUAGES:
-            html = render(template, language, page.path, "../../", content)
-            write_atomically(folder / language / page.path, html)
-        return True
+def _save(folder: Path, files: dict[str, str]) -> dict[str, int]:
+    """Replace files, and return their sizes. They are not flushed to the disk, because one that a
+    power cut has emptied has the wrong size, and is written again."""
+    sizes = {}
+    for name, text in files.items():
+        (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+        aside = path.with_name(f".{path.name}{PARTIAL}")
+        sizes[name] = aside.write_bytes(text.encode())
+        try:
+            move(aside, path, seconds=2 if path.suffix == ".csv" else 10)
+        except PermissionError:
+            # Excel keeps a file from being replaced. The next report tries again.
+            if path.suffix != ".csv":
+                raise
+            remove(aside)
+            sizes[name] = -1
+    return sizes
 
-    # A page that fails is still replaced, so that nobody reads the old one as current.
-    if not page.status.attempt(partial(write, page.template, page.read_content)):
-        write("failed", dict)
+
+def _read_record(folder: Path) -> tuple[str, dict[str, _Written]]:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        record = json.loads((folder / _RECORD).read_bytes())
+        if record["code"] == _code_digest():
+            return record["setup"], {
+                path: _Written(**page | {"listing": Listing(**page["listing"])})
+                for path, page in record["pages"].items()
+            }
+    return "", {}
 
 
-def _remove_others(folder: Path, pages: list[Page]) -> None:
-    for language in LANGUAGES:
-        kept = {folder / language / page.path for page in pages}
-        for kind in ("sites", "grids"):
-            for path in set((folder / language / kind).glob("*.html")) - kept:
-                remove(path)
+def _holds(page: _Written, folder: Path, tables: _Tables, now: pd.Timestamp) -> bool:
+    if page.listing.failures or not page.since <= now.timestamp() < page.listing.until:
+        return False
+    with suppress(FileNotFoundError):
+        whole = all((folder / name).stat().st_size == n for name, n in page.sizes.items())
+        return whole and page.tables == tables.digest(page.owners)
+    return False
+
+
+def _write_group(
+    project: Project,
+    statuses: list[SiteStatus | GridStatus],
+    wanted: set[str],
+    now: pd.Timestamp,
+) -> dict[str, tuple[dict[str, int], Listing]]:
+    """Write the `wanted` pages among those of a grid and its sites, which come first."""
+    written = {}
+    for status in statuses:
+        if isinstance(status, GridStatus):
+            read_grid(project, status, now)
+        else:
+            read_site(project, status, now)
+        if (path := page_path(status.kind, status.id)) in wanted:
+            sizes = _save(project.warehouse / "reports", page_files(project, status, now))
+            written[path] = sizes, listing_of(status, now)
+    return written
+
+
+def _write_pages(
+    project: Project, statuses: dict[str, SiteStatus | GridStatus], now: pd.Timestamp
+) -> Iterator[dict[str, tuple[dict[str, int], Listing]]]:
+    """Write these pages a grid at a time, and in several processes if there are many."""
+    groups: list[list[SiteStatus | GridStatus]] = [
+        [*grid.members, grid] for grid in statuses.values() if isinstance(grid, GridStatus)
+    ]
+    grouped = {id(status) for group in groups for status in group}
+    groups += [[status] for status in statuses.values() if id(status) not in grouped]
+    jobs = [
+        (project, group, {page_path(s.kind, s.id) for s in group} & statuses.keys(), now)
+        for group in groups
+    ]
+    processes = min(command_processes(None), len(statuses) // _PAGES_FOR_A_PROCESS)
+    if processes < 2:
+        yield from (_write_group(*job) for job in jobs)
+        return
+    # Unlike `multiprocessing`, joblib does not run the caller's script again in each process.
+    from joblib import Parallel, delayed
+
+    pool = Parallel(processes, return_as="generator", idle_worker_timeout=5)
+    yield from pool(delayed(_write_group)(*job) for job in jobs)
+
+
+def _update_pages(
+    project: Project,
+    pages: dict[str, _Written],
+    tables: _Tables,
+    chosen: Callable[[str], bool],
+    now: pd.Timestamp,
+    progress: Callable[[str], None],
+) -> dict[str, _Written]:
+    """Write each chosen page that no longer holds. Returns the records of all the pages."""
+    folder, sites = project.warehouse / "reports", sites_of(project)
+    everything: Iterable[SiteStatus | GridStatus] = [*sites, *grids_of(project, sites)]
+    kept, stale, inputs = {}, {}, {}
+    for status in everything:
+        page = pages.get(path := page_path(status.kind, status.id))
+        settings = _digest(status.settings)
+        if page and (
+            not chosen(path) or (page.settings == settings and _holds(page, folder, tables, now))
+        ):
+            kept[path] = page
+        else:
+            # Taken before the tables are read, so that a change meanwhile is not missed.
+            inputs[path] = settings, status.owners, tables.digest(status.owners), now.timestamp()
+            stale[path] = status
+    for written in _write_pages(project, stale, now):
+        for path, (sizes, listing) in written.items():
+            kept[path] = _Written(*inputs[path], sizes, listing)
+            progress(f"{listing.id}: writing its page of the report")
+            for message in listing.failures:
+                progress(f"{listing.id}: its page of the report is incomplete. {message}")
+    return kept
+
+
+def _remove_others(folder: Path, kept: set[str]) -> None:
+    for inside in (f"{each}/{kind}" for each in LANGUAGES for kind in ("sites", "grids", "files")):
+        for path in (folder / inside).glob("*"):
+            if f"{inside}/{path.name}" not in kept:
+                # A file that is open in Excel is left for the next report.
+                with suppress(PermissionError):
+                    path.unlink()
 
 
 def write_report(
@@ -76,42 +240,33 @@ def write_report(
     language: str | None = None,
     progress: Callable[[str], None] = lambda message: None,
     now: datetime | None = None,
+    grids: Collection[str] | None = None,
 ) -> Path:
     """Update `warehouse/reports` in every language, and return the path of its index, which is in
     `language`. If a page fails, the reason is shown on it and passed to `progress`, and the other
-    pages are still written."""
+    pages are still written. With `grids`, the only pages that are replaced are theirs."""
     language = language or project.settings().language
     if language not in LANGUAGES:
         raise PipelineError(
             f"The report has no language '{language}'. Use {' or '.join(LANGUAGES)}."
         )
     folder = project.warehouse / "reports"
+    only = {page_path("grids", grid) for grid in grids or ()}
     with lock(project, "_project", "report"):
         moment = pd.Timestamp(now or pd.Timestamp.now("UTC"))
         _copy_assets(folder)
-        sites = site_statuses(project, moment)
-        grids = grid_statuses(project, sites, moment)
-        pages = [site_page(project, site, grids) for site in sites]
-        pages += [grid_page(project, grid) for grid in grids]
-
-        before, fingerprints = read_state(project, "_project", "report"), {}
-        for page in pages:
-            inputs = repr([_code_digest(), page.inputs(moment)])
-            fingerprint = hashlib.sha256(inputs.encode()).hexdigest()[:16]
-            exists = all((folder / each / page.path).exists() for each in LANGUAGES)
-            if not exists or before.get(page.path) != fingerprint:
-                progress(f"{page.status.id}: writing its page of the report")
-                _write_page(folder, page, moment)
-            for message in page.status.failures:
-                progress(f"{page.status.id}: its page of the report is incomplete. {message}")
-            if not page.status.failures:
-                fingerprints[page.path] = fingerprint
-
-        overview = overview_content(sites, grids, moment)
-        for each in LANGUAGES:
-            html = render("overview", each, _INDEX, "../", overview)
-            write_atomically(folder / each / _INDEX, html)
-        write_atomically(folder / _INDEX, render("overview", language, _INDEX, "", overview))
-        _remove_others(folder, pages)
-        write_state(project, "_project", "report", fingerprints)
-    return folder / _INDEX
+        before, pages = _read_record(folder)
+        own = [state for state in _states(project.root) if state[0] == "settings.yaml"]
+        files = [_states(project.root / name) for name in ("sites", "grids")]
+        setup, tables = _digest([project.root, own, files]), _Tables(project)
+        if setup != before or not all(_holds(p, folder, tables, moment) for p in pages.values()):
+            pages = _update_pages(
+                project, pages, tables, lambda path: grids is None or path in only, moment, progress
+            )
+            # Pages that were passed over may not show the changed files yet.
+            record = {"code": _code_digest(), "setup": setup if grids is None else before}
+            write_atomically(folder / _RECORD, json.dumps(record | {"pages": pages}, default=vars))
+        listings = [page.listing for page in pages.values()]
+        overview = _save(folder, overview_files(listings, language, moment))
+        _remove_others(folder, {*overview, *(name for p in pages.values() for name in p.sizes)})
+    return folder / "index.html"

@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, FastAPI, HTTPException, Query, Request, Response
 from fastapi.middleware.gzip import GZipMiddleware
-from fastapi.responses import JSONResponse, RedirectResponse
+from fastapi.responses import HTMLResponse, JSONResponse, RedirectResponse
 from prometheus_client.exposition import choose_encoder
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -193,10 +193,15 @@ def _report_file(project: Project, request: Request, path: str) -> Response:
         raise
     except OSError:
         raise missing from None
-    if parts == ["index.html"]:
-        remedy = "Run `pv-pipeline report`, or wait for the first forecast."
-        raise HTTPException(404, f"There is no report yet. {remedy}")
+    if parts[-1] == "index.html" and len(parts) <= 2 and not (folder / "index.html").is_file():
+        return HTMLResponse(_missing_page("report"))
     raise missing
+
+
+def _missing_page(what: Literal["page", "report"]) -> str:
+    from pv_pipeline.reports.rendering import missing_page
+
+    return missing_page(what)
 
 
 def _guarded(app: ASGIApp, token: str | None) -> ASGIApp:
@@ -230,7 +235,12 @@ def create_app(project: Project, token: str | None = None) -> FastAPI:
 
     @app.get("/{path:path}", include_in_schema=False)
     def report(request: Request, path: str) -> Response:
-        return _report_file(project, request, path)
+        try:
+            return _report_file(project, request, path)
+        except HTTPException:
+            if "text/html" not in request.headers.get("accept", "") or path.startswith("api/"):
+                raise
+            return HTMLResponse(_missing_page("page"), 404)
 
     @app.exception_handler(OSError)
     @app.exception_handler(PipelineError)

@@ -1,3 +1,4 @@
+import shutil
 from datetime import timedelta
 
 import numpy as np
@@ -5,6 +6,7 @@ import pandas as pd
 import pytest
 
 from pv_pipeline.core.errors import PipelineError
+from pv_pipeline.reports import writing
 from pv_pipeline.reports.charts import analysis
 from pv_pipeline.reports.writing import write_report
 from pv_pipeline.stages import graph
@@ -160,3 +162,39 @@ def test_a_grid_without_pv_shows_load_rather_than_net_load(project):
         "Load",
         "Reserve for each interval",
     }
+
+
+def test_the_overview_alone_reads_no_table_and_no_site_file(project, monkeypatch):
+    rewritten(project)
+    before = words_of(page_file(project))
+    page_file(project).unlink()
+    monkeypatch.delattr(Project, "sites")
+    monkeypatch.delattr("pyarrow.parquet.ParquetFile")
+    assert rewritten(project) == set() and words_of(page_file(project)) == before
+
+
+def test_a_page_that_a_power_cut_emptied_is_written_again(project):
+    rewritten(project)
+    page_file(project, FORMULA).write_bytes(b"")
+    assert rewritten(project) == {FORMULA}
+
+
+def test_one_grid_can_be_written_alone_and_the_rest_follows_later(project):
+    rewritten(project)
+    change(project, "forecasts", "town", lambda rows: rows)
+    said = []
+    write_report(project, progress=said.append, now=NOW, grids=[GRID])
+    assert said == [f"{GRID}: writing its page of the report"]
+    assert rewritten(project) == {"town"}
+
+
+@pytest.mark.slow
+def test_several_processes_write_the_same_pages(project, monkeypatch):
+    rewritten(project)
+    folder = project.warehouse / "reports"
+    alone = {path: path.read_bytes() for path in folder.glob("e?/**/*.*")}
+    shutil.rmtree(folder)
+    monkeypatch.setenv("PV_PIPELINE_PROCESSES", "2")
+    monkeypatch.setattr(writing, "_PAGES_FOR_A_PROCESS", 1)
+    rewritten(project)
+    assert {path: path.read_bytes() for path in folder.glob("e?/**/*.*")} == alone

@@ -7,7 +7,7 @@ import pytest
 
 from pv_pipeline.core.messages import coded
 from pv_pipeline.reports.localisation import LANGUAGES, Translator
-from pv_pipeline.reports.site_status import site_statuses
+from pv_pipeline.reports.site_status import read_site, sites_of
 from pv_pipeline.reports.writing import write_report
 from pv_pipeline.stages import graph
 from pv_pipeline.stages.cache import Context
@@ -128,7 +128,8 @@ def test_a_champion_that_had_no_weather_says_so_if_its_site_has_a_source(project
     assert "without a weather forecast" not in words_of(page_file(project, "town"))
 
     change(project, "forecasts", MARKUP_ID, lambda rows: rows.assign(weather_known_at=NOW))
-    [status] = [s for s in site_statuses(project, pd.Timestamp(NOW)) if s.id == MARKUP_ID]
+    [status] = [s for s in sites_of(project) if s.id == MARKUP_ID]
+    read_site(project, status, pd.Timestamp(NOW))
     assert not status.lacks_weather(status.outlooks[0])
 
 

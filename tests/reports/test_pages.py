@@ -1,12 +1,16 @@
 """What the pages say, checked against the tables."""
 
+import codecs
 import re
 
+import pandas as pd
 import pytest
 
 from pv_pipeline.reports.localisation import Translator
+from pv_pipeline.reports.writing import write_report
 from pv_pipeline.storage.database import query
-from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, MARKUP_NAME
+from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, MARKUP_NAME, NOW
+from tests.reports.editing import change, keep_only
 from tests.reports.reading import charts_of, page_file, words_of
 
 TOMORROW = "valid_time > '2024-05-11 06:00Z' and valid_time <= '2024-05-12 06:00Z'"
@@ -171,3 +175,45 @@ def test_a_fallbacks_blend_is_shown_beside_the_champions_own(archipelago):
     usual = words_of(page_file(archipelago, "town"))
     assert "Model weights" in usual and "Weights used this time" not in usual
     assert "were then trained again on all the data" in usual
+
+
+def downloads_of(page, separator):
+    found = {}
+    for link in re.findall(r'href="([^"]*)" download', page.read_text(encoding="utf-8")):
+        assert (page.parent / link).read_bytes().startswith(codecs.BOM_UTF8)
+        decimal = "," if separator == ";" else "."
+        found[link.rpartition("/")[2]] = pd.read_csv(
+            page.parent / link, sep=separator, decimal=decimal
+        )
+    return found
+
+
+def test_a_download_has_each_intervals_start_and_end_and_suits_a_spanish_excel(archipelago):
+    [mean] = one(
+        archipelago,
+        f"select mean from forecasts where site = 'town' and target = 'load' and {NEWEST} "
+        "and valid_time = '2024-05-11 19:00Z'",
+    )
+    name = "town_forecast_2024-05-10.csv"
+    english = downloads_of(page_file(archipelago, "town"), ",")[name]
+    [row] = english.query("Start == '2024-05-11 12:00' and Quantity == 'Load'").to_dict("records")
+    assert (row["End"], row["Time zone"]) == ("2024-05-11 13:00", "UTC-0600")
+    assert row["Expected"] == pytest.approx(mean, abs=0.001)
+    spanish = downloads_of(page_file(archipelago, "town", "es"), ";")[name]
+    assert spanish["Valor esperado"].tolist() == english["Expected"].tolist()
+
+
+def test_the_overview_and_a_grid_have_downloads_in_which_names_stay_text(archipelago):
+    [overview] = downloads_of(archipelago.warehouse / "reports" / "index.html", ",").values()
+    assert {f"'{FORMULA}", "town", GRID} <= set(overview["Id"])
+    [totals] = downloads_of(page_file(archipelago, GRID, "es", "grids"), ";").values()
+    assert totals["Reserva a subir"].max() > 0
+
+
+def test_a_grid_of_one_forecast_gives_the_error_of_its_sites_page(project):
+    keep_only(project, MARKUP_ID)
+    change(project, "net_load", GRID, lambda rows: rows[rows["quantity"] == "pv_power"])
+    write_report(project, now=NOW)
+    pages = page_file(project, MARKUP_ID), page_file(project, GRID, kind="grids")
+    site, grid = (re.findall(r"average error was (\S+) kW \(MAE", words_of(p)) for p in pages)
+    assert site == grid != []

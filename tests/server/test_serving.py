@@ -223,7 +223,7 @@ def test_names_stay_text_in_every_format(project, url, web):
 
 
 def test_the_report_is_served_and_no_other_file(project, url, web):
-    assert "no report yet" in web.get(url).text
+    assert "no report yet" in web.get(url).text and web.get(url).status_code == 200
     for page in (
         "index.html",
         "es/index.html",
@@ -236,6 +236,8 @@ def test_the_report_is_served_and_no_other_file(project, url, web):
     assert web.get(f"{url}es").url == f"{url}es/"
     assert web.get(f"{url}es/sites/x~1.html").headers["content-type"].startswith("text/html")
     assert "javascript" in web.get(f"{url}assets/report.js").headers["content-type"]
+    wrong = web.get(f"{url}es/sites/y.html", headers={"Accept": "text/html,*/*"})
+    assert wrong.status_code == 404 and "Esta página no existe" in wrong.text
     marker = project.warehouse / "format.json"
     if sys.platform != "win32":
         (project.warehouse / "reports" / "link.json").symlink_to(marker)
