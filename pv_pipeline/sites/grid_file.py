@@ -1,12 +1,14 @@
 """A grid file: the gensets and the battery that serve the net load of a grid's sites."""
 
 from datetime import timedelta
+from hashlib import sha256
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
-from pv_pipeline.sites.fields import Duration, Moment, Strict
+from pv_pipeline.core.glossary import is_grid_variable
+from pv_pipeline.sites.fields import Duration, Moment, Strict, nearest
 from pv_pipeline.sites.source_kinds import BaseSource, parse_source
 
 # The other rows of `dispatch_plans`. Each is both a `unit` and a `kind`.
@@ -117,8 +119,10 @@ class Battery(Strict):
     wear_per_kwh: float = Field(
         0, ge=0, le=10, description="The cost of wear, in litres for each kWh that it gives."
     )
-    reserve_for: Duration = Field(
-        timedelta(hours=1), description="It counts as reserve with the power that lasts this long."
+    reserve_for: Duration | None = Field(
+        None,
+        description="It counts as reserve with the power that lasts this long. "
+        "Without it, until the next chance to act, and at most an hour.",
     )
     charge: float | None = Field(
         None, ge=0, le=1, description="The charge, as a share, if none was measured or entered."
@@ -153,6 +157,33 @@ class Controller(Strict):
         return self
 
 
+def power_variable(name: str, number: int) -> str:
+    """The variable that holds the power of one unit of a generator. Units count from 1."""
+    return f"power.{name}.{number}"
+
+
+def _column_for_each_unit(source: Any, counts: dict[str, int]) -> Any:
+    """Turn a source's `power.NAME: {from: [A, B]}` into `power.NAME.1` and `power.NAME.2`."""
+    if not isinstance(source, dict) or not isinstance(source.get("columns"), dict):
+        return source
+    columns = {}
+    for variable, column in source["columns"].items():
+        name = str(variable).removeprefix("power.")
+        if name == variable or name not in counts or not isinstance(column, dict):
+            columns[variable] = column
+            continue
+        headers = column.get("from")
+        headers = headers if isinstance(headers, list) else [headers]
+        if len(headers) != counts[name]:
+            raise ValueError(
+                f"sources: {variable} has {len(headers)} columns for {counts[name]} units. "
+                "List one column for each unit under `from`."
+            )
+        for number, header in enumerate(headers, 1):
+            columns[power_variable(name, number)] = column | {"from": header}
+    return source | {"columns": columns}
+
+
 class GridFile(Strict):
     """The keys of `grids/ID.yaml`, which docs/dispatch.md describes."""
 
@@ -180,6 +211,36 @@ class GridFile(Strict):
     replay_days: int = Field(
         28, ge=0, le=366, description="How many last days of the test period are simulated."
     )
+
+    def digest(self) -> str:
+        """A short text that changes when the file's meaning does."""
+        return sha256(self.model_dump_json(exclude_defaults=True).encode()).hexdigest()[:16]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _number_the_columns(cls, data: Any) -> Any:
+        keys = ("generators", "sources")
+        if not isinstance(data, dict) or not all(isinstance(data.get(key), list) for key in keys):
+            return data
+        entries = [entry for entry in data["generators"] if isinstance(entry, dict)]
+        counts = {str(entry.get("name")): entry.get("count", 1) for entry in entries}
+        return data | {"sources": [_column_for_each_unit(each, counts) for each in data["sources"]]}
+
+    @model_validator(mode="after")
+    def _sources_fit(self) -> Self:
+        units = {power_variable(g.name, n + 1) for g in self.generators for n in range(g.count)}
+        for variable in (name for source in self.sources for name in source.gives_variables):
+            if not is_grid_variable(variable):
+                raise ValueError(
+                    f"sources: '{variable}' belongs in a site file. A grid's variables are "
+                    "power.NAME, battery_charge and fuel."
+                )
+            if variable.startswith("power.") and variable not in units:
+                hint = nearest(variable, [f"power.{each.name}" for each in self.generators])
+                raise ValueError(f"sources: '{variable}' is not one of the generators. {hint}")
+            if variable == "battery_charge" and self.battery is None:
+                raise ValueError("sources has battery_charge, but there is no battery. Add it.")
+        return self
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

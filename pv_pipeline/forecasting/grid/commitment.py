@@ -156,7 +156,7 @@ def _rules(fleet: GridFile, demand: Demand, state: State) -> list[tuple[dict[str
     supply = {"power": total(ones), "discharging": one, "charging": -one, "unserved": one}
     ready = {"running": total(capacity), "ready": one, "unserved": one, "missing": one}
     flow = {"charging": -hours * loss * one, "discharging": hours / loss * one}
-    lasting = max(hours, battery.reserve_for / timedelta(hours=1))
+    lasting = max(hours, (battery.reserve_for or timedelta(hours=1)) / timedelta(hours=1))
     last = {"stored": one.tocsr()[-1], "drained": sparse.eye(1)}
     # The largest running unit is a sum of steps in size, which the solver bounds far better than
     # a maximum.

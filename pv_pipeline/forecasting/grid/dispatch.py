@@ -90,7 +90,9 @@ def plan_rows(
     """A row for each interval and unit, with the columns of `dispatch_plans` from `valid_time`."""
     battery, capacity = battery_of(fleet), figures_of(fleet, "capacity_kw")[:, None]
     stored = np.r_[state.charge, done.charge[:-1]] - battery.min_charge * battery.energy_kwh
-    lasting = max(demand.hours, battery.reserve_for.total_seconds() / 3600)
+    lasting = max(
+        demand.hours, (battery.reserve_for or pd.Timedelta(hours=1)).total_seconds() / 3600
+    )
     ready = np.clip(stored * np.sqrt(battery.efficiency) / lasting, 0, battery.power_kw)
     largest = (capacity * (done.running > 0)).max(axis=0) * fleet.cover_largest_unit
     spare = (capacity * done.running).sum(axis=0) + ready + done.unserved - demand.net
