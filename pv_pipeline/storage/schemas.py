@@ -464,6 +464,8 @@ SCHEMAS: dict[str, Schema] = {
             "since": ("time", "When the last of them started or stopped; null if unknown"),
             "out_until": ("time", "When they return to service; null if open"),
             "replay": ("boolean", "It belongs to a replay"),
+            "hours": ("text", "Each unit's running hours so far, such as `120.5 98`"),
+            "numbers": ("text", "Which of several like units ran, such as `1 3`"),
         },
         "grid time unit origin",
     ),
@@ -478,24 +480,25 @@ SCHEMAS: dict[str, Schema] = {
         | _STEP_MINUTES
         | {
             "required_reserve_kw": ("number", "The reserve that the plan asks for"),
-            "start_above_kw": ("number", "Start one more if all gensets give more than this"),
+            "start_above_kw": ("number", "The net load at which to start one more of this name"),
             "switched": ("text", "Which of several like units start or stop, such as `1 3`"),
             "reason": ("text", "Why they start or stop, such as `load_rises`"),
             "state_time": ("time", "When the oldest part of the first state was last known"),
             "state_origin": ("text", "`origin` of the least certain part of that state"),
+            "issued_at": _FORECAST["issued_at"],
+            "grid_file": ("text", "A digest of the grid file that it was made from"),
+            "load_kw": ("number", "The load that the plan expects"),
+            "renewable_kw": ("number", "The PV and wind power that it expects"),
+            "setpoint_kw": ("number", "The power to ask of the battery while gensets can follow"),
+            "least_reserve_kw": ("number", "Start another genset if less power than this is spare"),
         },
         "grid issue_time valid_time unit",
         added="step_minutes required_reserve_kw start_above_kw switched reason state_time "
-        "state_origin",
+        "state_origin issued_at grid_file load_kw renewable_kw setpoint_kw least_reserve_kw",
     ),
     "dispatch_simulations": Schema(
         "What each policy carried out in the grid's latest simulation.",
-        _POLICY
-        | {"valid_time": _WHEN["valid_time"]}
-        | _UNIT
-        | _FUEL_AND_CHARGE
-        | _STEP_MINUTES
-        | {"measured": ("boolean", "Net load was measured, so the interval is counted")},
+        _POLICY | {"valid_time": _WHEN["valid_time"]} | _UNIT | _FUEL_AND_CHARGE | _STEP_MINUTES,
         "grid policy valid_time unit",
     ),
     "dispatch_scores": Schema(
