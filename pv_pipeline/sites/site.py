@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
 
-from pv_pipeline.core.glossary import Target, Variable
+from pv_pipeline.core.glossary import Target, Variable, is_grid_variable
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.sites.fields import Day, Duration, Moment, Strict, TimezoneName, parse_timezone
 from pv_pipeline.sites.plant import Load, Plant, WindFarm
@@ -154,6 +154,14 @@ class Site(Strict):
     @classmethod
     def _none_means_no_neighbours(cls, value: Any) -> Any:
         return {"none": (), "auto": None}.get(value, value) if isinstance(value, str) else value
+
+    @field_validator("sources")
+    @classmethod
+    def _no_variable_of_a_grid(cls, sources: tuple[Source, ...]) -> tuple[Source, ...]:
+        for name in (name for source in sources for name in getattr(source, "columns", ())):
+            if is_grid_variable(name):
+                raise ValueError(f"'{name}' is a variable of a grid. List it in grids/ID.yaml.")
+        return sources
 
     @field_validator("models", mode="before")
     @classmethod
