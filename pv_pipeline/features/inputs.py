@@ -6,6 +6,7 @@ solar target, and load relative to its recent level. NaN means unknown, or too d
 Where readings arrive late, everything that looks back starts at the newest reading that is known.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -154,6 +155,10 @@ class ForecastInputs:
         ratio = ratio[self._days_known, timestamps % self.steps_per_day]
         return series.base[timestamps] * ratio * self._level
 
+    def clear_value(self, offsets: np.ndarray | None = None) -> np.ndarray:
+        """(N, offsets): a solar target under a clear sky, by physics and the site file alone."""
+        return self._timeline.target.base[self._timestamps(offsets)]
+
     @property
     def share(self) -> np.ndarray:
         """(N, H): the capacity in service. A forecast is the index times `scale` times this."""
@@ -208,13 +213,29 @@ class ForecastInputs:
         target that follows the calendar uses local time, and so follows changes to summer time.
         """
         self._check_lag(days * self.steps_per_day, days - 1)
-        timestamps, period = self._timestamps(None), every * self.steps_per_day
-        earlier = timestamps - days * self.steps_per_day - self.steps_skipped(every)
-        if self.spec.traits.follows_calendar:
-            offset = self._timeline.calendar["offset"]
-            earlier = earlier + (offset[timestamps] - offset[earlier]) // self.spec.step
-        earlier = np.where(earlier > self._known(), earlier - period, earlier)
-        return self._target.index[earlier] / self._level
+        pairs = self._timestamps(None), self.steps_skipped(every), self._known()
+        return self._target.index[self._earlier(*pairs, days, every)] / self._level
+
+    def over_earlier_days(
+        self, days: int, summarise: Callable[[np.ndarray, np.ndarray], Columns]
+    ) -> Columns:
+        """(N, H) weighted means of `same_time` from 1 to `days` days earlier.
+
+        `summarise` gets the readings, and whether each is from the same kind of day as the lead.
+        Both are (days, M), because issue times that overlap share most of their work.
+        """
+        self._check_lag(days * self.steps_per_day)
+        day, day_off = self.steps_per_day, self._timeline.calendar["day_off"]
+        pairs = np.broadcast_arrays(self._timestamps(None), self.steps_skipped(), self._known())
+        size = self._timeline.axis.size
+        key = (pairs[1] // day * size + pairs[0]) * size + self._earlier(*pairs, 1)
+        _, first, where = np.unique(key.ravel(), return_index=True, return_inverse=True)
+        timestamps, skipped, known = (values.flat[first] for values in pairs)
+        back = np.arange(1, days + 1)[:, None]
+        readings = self._target.index[self._earlier(timestamps, skipped, known, back)]
+        alike = day_off[timestamps - skipped - back * day] == day_off[timestamps]
+        means, level = summarise(readings, alike), self._level
+        return {name: mean[where].reshape(key.shape) / level for name, mean in means.items()}
 
     def steps_skipped(self, every: int = 1) -> np.ndarray:
         """(N or 1, H): how much further `same_time` goes back, to reach a reading that is known."""
@@ -337,6 +358,21 @@ class ForecastInputs:
 
     def _timestamps(self, offsets: np.ndarray | None) -> np.ndarray:
         return self._at[:, None] + (np.arange(1, self.leads + 1) if offsets is None else offsets)
+
+    def _earlier(
+        self,
+        timestamps: np.ndarray,
+        skipped: np.ndarray,
+        known: np.ndarray,
+        days: Any,
+        every: int = 1,
+    ) -> np.ndarray:
+        """The positions that `same_time` reads."""
+        earlier = timestamps - days * self.steps_per_day - skipped
+        if self.spec.traits.follows_calendar:
+            offset = self._timeline.calendar["offset"]
+            earlier = earlier + (offset[timestamps] - offset[earlier]) // self.spec.step
+        return np.where(earlier > known, earlier - every * self.steps_per_day, earlier)
 
     def _known(self, channel: str | None = None) -> np.ndarray:
         """(N, 1): the position of a channel's newest reading that may be used."""

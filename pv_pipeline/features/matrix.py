@@ -60,38 +60,39 @@ def _clear_sky_columns(inputs: ForecastInputs) -> Columns:
     }
 
 
-def _calendar_columns(inputs: ForecastInputs) -> Columns:
-    """The calendar, and the target at the same local time on earlier days.
-
-    Load on recent days of the same kind, with longer means, lowered the MAPE of `ridge` at
-    terre_sainte from 8.9 to 7.7 % and from 6.9 to 6.4 % in two folds.
-    """
-    day, leads = inputs.steps_per_day, np.arange(1, inputs.leads + 1)
-    days = np.stack([inputs.same_time(n) for n in range(1, 29)])
-    day_off = inputs.calendar("day_off")
-    latest = leads - inputs.steps_skipped()
-    alike = np.stack(
-        [inputs.calendar("day_off", latest - n * day) == day_off for n in range(1, 29)]
-    )
+def _means_of_days(days: np.ndarray, alike: np.ndarray) -> Columns:
+    """Recent days of the same kind, working or off, say most about load."""
     rank = np.cumsum(alike & ~np.isnan(days), axis=0)
+    recency = 0.75 ** np.arange(len(days) + 1)
+    return {
+        "yesterday": days[0],
+        "two_days_ago": days[1],
+        "mean_of_days": known_mean(days[:7], 0),
+        "mean_of_fortnight": known_mean(days[:14], 0),
+        "mean_of_month": known_mean(days, 0),
+        "last_day_alike": known_mean(days, 0, alike * (rank == 1)),
+        "days_alike": known_mean(days, 0, alike * recency[rank]),
+    }
+
+
+def _calendar_columns(inputs: ForecastInputs) -> Columns:
+    """The calendar, and the target at the same local time on earlier days."""
+    day, leads = inputs.steps_per_day, np.arange(1, inputs.leads + 1)
+    means = inputs.over_earlier_days(28, _means_of_days)
     weeks = np.stack([inputs.same_time(7 * n, every=7) for n in range(1, 5)])
     return {
         "hour": inputs.calendar("hour"),
         "weekday": inputs.calendar("weekday"),
         "holiday": inputs.calendar("holiday"),
-        "day_off": day_off,
+        "day_off": inputs.calendar("day_off"),
         "twilight": np.clip(inputs.calendar("elevation"), -8, 8),
         "day_off_before": inputs.calendar("day_off", leads - day),
         "day_off_after": inputs.calendar("day_off", leads + day - 1),
         "holiday_last_week": inputs.calendar("holiday", leads - 7 * day),
-        "yesterday": days[0],
-        "two_days_ago": days[1],
+        "yesterday": means.pop("yesterday"),
+        "two_days_ago": means.pop("two_days_ago"),
         "last_week": weeks[0],
-        "mean_of_days": known_mean(days[:7], 0),
-        "mean_of_fortnight": known_mean(days[:14], 0),
-        "mean_of_month": known_mean(days, 0),
-        "last_day_alike": known_mean(days, 0, alike * (rank == 1)),
-        "days_alike": known_mean(days, 0, alike * 0.75**rank),
+        **means,
         "mean_of_weeks": known_mean(weeks, 0),
     }
 
@@ -99,8 +100,7 @@ def _calendar_columns(inputs: ForecastInputs) -> Columns:
 def _season_columns(inputs: ForecastInputs) -> Columns:
     """The time of year, which says where the level is heading.
 
-    It lowered the MAPE of load a week ahead by 2.5 %. With less than a year to learn from, it
-    raised that of another site by 5 %.
+    It misleads a model that has less than a year to learn from.
     """
     angle = inputs.calendar("day_of_year") * 2 * np.pi / 365.25
     return {"season_sin": np.sin(angle), "season_cos": np.cos(angle)}

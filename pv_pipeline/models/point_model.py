@@ -23,14 +23,17 @@ def lead_groups(leads: int, most: int = _LEAD_GROUPS) -> np.ndarray:
 def fit_spread(point: np.ndarray, training_set: TrainingSet) -> dict[str, np.ndarray]:
     """Error quantiles by lead and by how high the prediction is."""
     usable = training_set.usable
-    error, weight = (training_set.index - point)[usable], training_set.weight[usable]
     edges = np.quantile(point[usable], np.arange(1, _LEVELS) / _LEVELS)
-    level = np.searchsorted(edges, point[usable])
     groups = lead_groups(training_set.inputs.leads)
-    group = np.broadcast_to(groups, usable.shape)[usable]
+    # One sort serves every cell.
+    errors = training_set.index - point
+    order = np.flatnonzero(usable)[np.argsort(errors[usable])]
+    error, weight = errors.ravel()[order], training_set.weight.ravel()[order]
+    level, group = np.searchsorted(edges, point.ravel()[order]), groups[order % len(groups)]
 
     def quantiles(rows: np.ndarray | slice) -> np.ndarray:
-        return np.quantile(error[rows], QUANTILES, weights=weight[rows], method="inverted_cdf")
+        total = np.cumsum(weight[rows])
+        return error[rows][np.searchsorted(total / total[-1], QUANTILES)]
 
     table = np.tile(quantiles(slice(None)), (groups[-1] + 1, _LEVELS, 1))
     for g in range(len(table)):

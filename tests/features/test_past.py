@@ -157,3 +157,14 @@ def test_the_season_is_a_feature_of_load_once_a_whole_year_was_seen(days, season
     timeline = island_timeline("load", DAY_AHEAD, island_history(frame), frame.index[24 * days])
     names = feature_matrix(inputs_at(timeline, frame.index[[-25]])).names
     assert ("season_sin" in names) == seasonal
+
+
+@pytest.mark.parametrize("old_readings", [False, True])
+def test_overlapping_issue_times_get_their_own_earlier_days_across_a_clock_change(old_readings):
+    history = island_history(FRAME[: 45 * 24], island(timezone="Europe/Madrid"))
+    timeline = island_timeline("load", {"step": "1h", "horizon": "30h"}, history)
+    inputs = inputs_at(timeline, FRAME.index[25 * 24 : 35 * 24])
+    inputs = inputs.with_old_readings() if old_readings else inputs
+    found = inputs.over_earlier_days(3, lambda days, _: dict(enumerate(days, 1)))
+    for days, values in found.items():
+        np.testing.assert_array_equal(values, inputs.same_time(days))

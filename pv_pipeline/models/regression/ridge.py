@@ -57,9 +57,12 @@ def _design(columns: tuple[list[np.ndarray], list[np.ndarray]], lead: int) -> np
 
 
 def _standardised(design: np.ndarray, learned: Arrays) -> np.ndarray:
-    scaled = np.clip((design - learned["centre"]) / learned["width"], -_LIMIT_SIGMAS, _LIMIT_SIGMAS)
-    scaled[np.isnan(scaled)] = 0
-    return np.c_[scaled, np.ones(len(scaled))]
+    """(N, inputs + 1): the scaled design, and a column of ones. It overwrites `design`."""
+    design -= learned["centre"]
+    design /= learned["width"]
+    np.clip(design, -_LIMIT_SIGMAS, _LIMIT_SIGMAS, out=design)
+    np.copyto(design, 0, where=np.isnan(design))
+    return np.c_[design, np.ones(len(design))]
 
 
 def _pooled(moments: np.ndarray, pooling: float) -> np.ndarray:
