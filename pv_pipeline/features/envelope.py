@@ -5,8 +5,7 @@ the same point between sunrise and sunset on earlier days. It therefore follows 
 clipping and slow changes of level, and never uses the day that it describes.
 
 The curve follows the sun's position instead of the time of day, because sunrise moves by up to an
-hour in a month. On crucero's DNI at 60 min, that lowered the trees' RMSE from 116.6 to 113.5 W/m².
-Other windows and quantiles did not improve the ensemble.
+hour in a month.
 """
 
 from dataclasses import dataclass

@@ -14,12 +14,10 @@ from pv_pipeline.models.model import Prediction
 # models that validation cannot tell apart.
 _SHRINK = 0.1
 # Pinball loss varies less than squared error, so its penalty falls above this many issue times.
-# At crucero and yaguaramas, the smaller penalty lowered pinball loss by 0.2 to 0.6 %.
 _STEADY_ISSUES = 100
 _LEAST_SHRINK = 0.01
 # A model with more than this times the best one's squared error gets no weight in that fold:
 # such a model tends to help in one season and to harm in the next.
-# With _SHRINK, this limit lowered RMSE by 0.6 % on average over ten benchmark cases.
 _CONTENDERS = 1.25
 _SMALLEST_WEIGHT = 0.03
 _MAX_ISSUES = 3000

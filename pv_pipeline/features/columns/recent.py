@@ -1,8 +1,4 @@
-"""Features made from the readings of the last hours and days.
-
-The variability of other irradiance sensors is not a feature, because it did not improve the
-ensemble.
-"""
+"""Features made from the readings of the last hours and days."""
 
 import numpy as np
 
@@ -33,11 +29,7 @@ def intraday(inputs: ForecastInputs) -> bool:
 
 
 def _last_day_columns(inputs: ForecastInputs) -> Columns:
-    """How bright and how steady the last day was, because snow, haze and outages persist.
-
-    At the two hebei plants, these lowered the RMSE of `kernel` from 1853 to 1832 kW and from 2023
-    to 2019 kW.
-    """
+    """How bright and how steady the last day was, because snow, haze and outages persist."""
     day = inputs.recent(inputs.steps_per_day)
     return {
         "mean_48h": inputs.recent_mean(inputs.steps_in(48)),
@@ -76,8 +68,7 @@ def _trust_columns(inputs: ForecastInputs, recent: Columns) -> Columns:
     """Features that say how far the latest reading can be trusted to persist.
 
     A reading persists when the sky is steady. It says little when the sun is low, or when it is
-    above the clear sky at a cloud's edge. A linear model needs these products to express that. On
-    crucero's DNI at 60 min, they lowered the RMSE of `ridge` from 118.8 to 115.7 W/m².
+    above the clear sky at a cloud's edge. A linear model needs these products to express that.
     """
     latest = recent["latest"]
     level = first_known(inputs.recent_mean(12), latest)
@@ -101,10 +92,7 @@ def _trust_columns(inputs: ForecastInputs, recent: Columns) -> Columns:
 
 
 def air_mass_columns(inputs: ForecastInputs) -> Columns:
-    """Two (N, H) features for Beer's law: the same haze passes less light as the sun sinks.
-
-    On crucero's DNI at 60 min, they lowered the RMSE of `ridge` from 118.8 to 116.0 W/m².
-    """
+    """Two (N, H) features for Beer's law: the same haze passes less light as the sun sinks."""
     now, then = (
         np.sin(np.radians(np.maximum(inputs.calendar("elevation", offsets), 0))) + _HORIZON_AIR
         for offsets in (-inputs.age, None)

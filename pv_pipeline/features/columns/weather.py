@@ -1,8 +1,7 @@
 """Features made from weather forecasts.
 
 Averages over neighbouring hours and over the day let a regression do much better than physics
-alone: in two folds at hebei_07, RMSE fell from 2644 to 1279 kW and from 2070 to 1370 kW. Forecast
-bias over weeks and short-term changes of temperature did not improve the ensemble.
+alone.
 """
 
 import numpy as np
@@ -54,8 +53,6 @@ def _against_own_clear_sky(inputs: ForecastInputs, variable: str) -> np.ndarray:
     """The forecast divided by the highest of two weeks' forecasts for that time of day.
 
     A weather model's clear sky differs from ours, and the difference changes with the season.
-    Together with humidity and the temperature range, this lowered the RMSE of `lightgbm` at the
-    hebei plants from 1395 to 1353 kW.
     """
     leads, forecast = np.arange(1, inputs.leads + 1), inputs.weather(variable)
     clear = forecast
@@ -67,8 +64,7 @@ def _against_own_clear_sky(inputs: ForecastInputs, variable: str) -> np.ndarray:
 def _timing_columns(name: str, values: np.ndarray, pad: int, hour: int) -> Columns:
     """How the forecast differs in the two hours before each lead, and in the two after it.
 
-    A weather model often has the right clouds at the wrong time. These lowered the pinball loss of
-    three plants by 1.8 %.
+    A weather model often has the right clouds at the wrong time.
     """
 
     def change(hours: int) -> np.ndarray:

@@ -1,8 +1,6 @@
 """Find a donor site: a neighbour whose long record can train a model for a new solar site.
 
-At three Cuban plants with 14 days of readings, a borrowed model (measured with `kernel`) had an
-RMSE 1 to 12 % lower than their own models. With 45 days, the two were within 3 %. One model for
-five plants with nine months each gained nothing.
+How clouds pass is much the same at nearby plants, and a few weeks of readings do not show it.
 """
 
 import numpy as np

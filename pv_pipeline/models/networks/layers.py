@@ -1,8 +1,4 @@
-"""An encoder of the past window, and the head that turns its summary into forecasts.
-
-Three additions did not improve the ensemble, and are left out: gates that weight the baselines by
-the state of the sky, a moving average of the weights, and heads that each hold out different days.
-"""
+"""An encoder of the past window, and the head that turns its summary into forecasts."""
 
 import warnings
 from itertools import pairwise

@@ -3,9 +3,6 @@
 It is smooth where trees are stepped, and sees products of inputs that a ridge regression cannot,
 which counts most on few days. A few hundred pairs serve as centres (the Nyström method of Williams
 and Seeger 2001), so the time grows only in proportion to the data.
-
-It is a default model because it lowered the ensemble's RMSE by 0.4 % on average over ten cases, and
-by 1.8 % at hebei_08.
 """
 
 from dataclasses import replace

@@ -1,7 +1,6 @@
 """Nearest neighbours: what followed the past issue times that were most like this one.
 
-It is not a default model: in an equally weighted ensemble on four cases, it lowered RMSE by up to
-1.1 % but raised pinball loss by up to 1.3 %.
+It is not a default model, because its quantiles make an ensemble's worse.
 """
 
 from typing import TYPE_CHECKING, Any, ClassVar, Literal

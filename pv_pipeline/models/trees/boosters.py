@@ -4,10 +4,8 @@ The other quantiles lie at fixed shares of those distances from the median, meas
 days. Every output shares one binned table, and takes its gradients from here: LightGBM's own
 quantile objective sorts each leaf, which takes longer than growing the tree.
 
-At yaguaramas, separate trees for the first leads and a median that starts from persistence lowered
-MAE at 5 min from 138 to 130 kW and from 165 to 159 kW in two folds. Pooling errors over nearby
-leads, with a last round of trees on the held-out days, lowered RMSE at 30 min from 687.6 to 684.4
-kW.
+The first leads have trees of their own, and their median starts from persistence, because the sky
+is most often as it was minutes ago.
 """
 
 from dataclasses import dataclass, field
