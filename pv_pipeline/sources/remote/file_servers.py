@@ -12,10 +12,11 @@ from datetime import UTC, datetime
 from fnmatch import fnmatchcase
 from hashlib import sha256
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from threading import Timer
 from typing import Any
-from urllib.parse import SplitResult, quote, unquote
+from urllib.parse import SplitResult, quote, unquote, unquote_to_bytes
 
 from fsspec import AbstractFileSystem
 from fsspec.implementations.ftp import FTPFileSystem
@@ -27,6 +28,11 @@ from pv_pipeline.sources.files.finding import is_leftover
 from pv_pipeline.sources.remote.connection import Connection, FileRefused, Interrupted, Transfer
 
 _MOST_MATCHES = 100_000
+# This code page has a letter for every byte, so that any name passes through ftplib unchanged.
+_BYTES = "cp437"
+# A profile with one of these can sign requests. Any other would make botocore look for a key on the
+# network.
+_AWS_LOGINS = {"aws_access_key_id", "credential_process", "role_arn", "sso_role_name"}
 _REFUSED_LOGIN = "It refused the login. Check the user and the secret."
 _NO_PERMISSION = "This user may not read it. Check the login and its permissions."
 
@@ -133,26 +139,59 @@ class FileServer(Connection):
         return Transfer(validators, reliable, size, offset, chunks())
 
 
+def _spellings(path: str) -> list[str]:
+    """Return each way in which an FTP server may spell a path, part by part, UTF-8 first."""
+
+    def of(part: str) -> list[str]:
+        forms = [part.encode(), part.encode("latin-1", "replace")]
+        return [form.decode(_BYTES) for form in dict.fromkeys(forms) if _shown(form) == part]
+
+    return ["/".join(parts) for parts in product(*map(of, path.split("/")))]
+
+
+def _shown(name: bytes) -> str:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("latin-1")
+
+
 class FtpServer(FileServer):
-    """FTP, also with the few commands that a data logger knows."""
+    """FTP, also with the few commands that a data logger knows. Names are in UTF-8 or Latin-1."""
 
     def __init__(self, source: UrlSource, url: SplitResult, root: Path, timeout: float) -> None:
         super().__init__()
-        login = unquote(url.username or ""), unquote(url.password or "")
+        self._spelled: dict[str, str] = {}
+        login = [
+            unquote_to_bytes(part or "").decode(_BYTES) for part in (url.username, url.password)
+        ]
         try:
-            self.system = FTPFileSystem(url.hostname, url.port or 21, *login, timeout=timeout)
+            self.system = FTPFileSystem(
+                url.hostname, url.port or 21, *login, timeout=timeout, encoding=_BYTES
+            )
         except ftplib.error_perm:
             raise ServiceError(_REFUSED_LOGIN) from None
 
-    def _list(self, folder: str) -> list[dict[str, Any]]:
-        if listed := self.system.ls(folder, detail=True):
-            return listed
+    def _list_as(self, folder: str) -> list[dict[str, Any]]:
+        with suppress(FileNotFoundError):
+            if listed := self.system.ls(folder, detail=True):
+                return listed
         # fsspec does not understand the listing of a Windows server.
         with suppress(ftplib.error_perm):
             return [{"name": name, "type": "link"} for name in self.system.ftp.nlst(folder)]
         return []
 
-    def _info(self, path: str) -> dict[str, Any]:
+    def _list(self, folder: str) -> list[dict[str, Any]]:
+        entries = []
+        for spelled in _spellings(folder):
+            for info in self._list_as(spelled):
+                name = info["name"].rpartition("/")[2]
+                path = f"{folder.rstrip('/')}/{_shown(name.encode(_BYTES))}"
+                self._spelled[path] = f"{spelled.rstrip('/')}/{name}"
+                entries.append(info | {"name": path})
+        return entries
+
+    def _info_as(self, path: str) -> dict[str, Any]:
         """Ask for this file alone, because fsspec would list its whole folder."""
         ftp = self.system.ftp
         try:
@@ -164,8 +203,15 @@ class FtpServer(FileServer):
             return self.system.info(path)
         return {"type": "file", "size": size, "modify": modified}
 
+    def _info(self, path: str) -> dict[str, Any]:
+        for spelled in _spellings(path):
+            with suppress(FileNotFoundError):
+                info, self._spelled[path] = self._info_as(spelled), spelled
+                return info
+        raise FileNotFoundError
+
     def _read(self, path: str, offset: int) -> Generator[bytes, None, None]:
-        ftp, skip = self.system.ftp, 0
+        ftp, path, skip = self.system.ftp, self._spelled[path], 0
         ftp.voidcmd("TYPE I")
         try:
             try:
@@ -281,36 +327,58 @@ class SftpServer(FileServer):
 
 
 class S3Server(FileServer):
-    """S3. Without a key in the URL or the environment, requests are anonymous."""
+    """S3, with the key in the URL, the environment or the default profile, or else anonymous."""
 
     def __init__(self, source: UrlSource, url: SplitResult, root: Path, timeout: float) -> None:
         super().__init__()
         _require("s3fs", "s3")
+        from botocore.session import Session
         from s3fs import S3FileSystem
 
         self._bucket = url.netloc.rpartition("@")[2]
-        configured = os.environ.get("AWS_ACCESS_KEY_ID") or os.environ.get("AWS_PROFILE")
-        self.system = S3FileSystem(
-            anon=not (url.username or configured),
-            key=unquote(url.username or "") or None,
-            secret=unquote(url.password or "") or None,
-            endpoint_url=source.endpoint and expand_url(source.endpoint),
-            config_kwargs={"retries": {"total_max_attempts": 1}},
-            skip_instance_cache=True,
-        )
-        self.system.retries = 1
-        self.system.connect_timeout = self.system.read_timeout = timeout
+        if url.username or os.environ.get("AWS_ACCESS_KEY_ID") or os.environ.get("AWS_PROFILE"):
+            anonymous = [False]
+        elif _AWS_LOGINS.intersection(Session().full_config["profiles"].get("default", {})):
+            # The profile may be for another server, and this bucket public.
+            anonymous = [False, True]
+        else:
+            anonymous = [True]
+        self._systems = [
+            S3FileSystem(
+                anon=anon,
+                key=unquote(url.username or "") or None,
+                secret=unquote(url.password or "") or None,
+                endpoint_url=source.endpoint and expand_url(source.endpoint),
+                config_kwargs={"retries": {"total_max_attempts": 1}},
+                skip_instance_cache=True,
+            )
+            for anon in anonymous
+        ]
+        for system in self._systems:
+            system.retries = 1
+            system.connect_timeout = system.read_timeout = timeout
+        self.system = self._systems[0]
 
     def _own(self, path: str) -> str:
         return self._bucket + path
 
-    def _info(self, path: str) -> dict[str, Any]:
+    def _with_any_login(self, ask: Callable[[str], Any], path: str) -> Any:
         from botocore.exceptions import ConnectionError as Unreachable
 
-        try:
-            return super()._info(path)
-        except Unreachable:
-            raise Interrupted("It cannot be reached. Check the link and `endpoint`.") from None
+        for system in sorted(self._systems, key=lambda system: system is not self.system):
+            self.system = system
+            try:
+                with suppress(PermissionError):
+                    return ask(path)
+            except Unreachable:
+                raise Interrupted("It cannot be reached. Check the link and `endpoint`.") from None
+        raise FileRefused(_NO_PERMISSION)
+
+    def _list(self, folder: str) -> list[dict[str, Any]]:
+        return self._with_any_login(super()._list, folder)
+
+    def _info(self, path: str) -> dict[str, Any]:
+        return self._with_any_login(super()._info, path)
 
     def close(self) -> None:
         """Do nothing, because s3fs closes its connections when it is deleted."""

@@ -137,10 +137,10 @@ def sftp_server(folder):
 
 
 @contextmanager
-def ftp_server(folder):
+def ftp_server(folder, **traits):
     users = DummyAuthorizer()
     users.add_user("pv", SECRET, str(folder))
-    handler = type("Handler", (FTPHandler,), {"authorizer": users})
+    handler = type("Handler", (FTPHandler,), {"authorizer": users, **traits})
     server, stop = FTPServer(("127.0.0.1", 0), handler, IOLoop()), threading.Event()
     server.url = f"ftp://pv:{NAMED}@127.0.0.1:{server.address[1]}"
 
@@ -202,6 +202,25 @@ def test_a_pattern_fetches_every_file_that_matches(station, served, start_server
     with start_server(served) as server:
         station.use(path=f"{server.url}/*.csv", **getattr(server, "keys", {}))
         assert not station.night(4) and station.holds(4)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "lacks", "path"),
+    [
+        ("latin-1", (), "año/*.csv"),
+        ("latin-1", ("MLSD",), "*/medición à.csv"),
+        ("latin-1", (), "año/medición à.csv"),
+        ("utf-8", ("MLSD",), "año/*à.csv"),
+    ],
+)
+def test_names_on_an_ftp_server_may_be_in_latin_1(station, served, encoding, lacks, path):
+    (folder := served / "año").mkdir()
+    publish(folder, station.until(4), "medición à.csv")
+    commands = {name: rule for name, rule in FTPHandler.proto_cmds.items() if name not in lacks}
+    with ftp_server(served, encoding=encoding, banner="Estación", proto_cmds=commands) as server:
+        station.use(path=f"{server.url}/{path}")
+        assert not station.night(4) and station.holds(4)
+    assert table(station.project, "sources")["location"].str.endswith("/año/medición à.csv").any()
 
 
 def test_no_login_is_sent_to_an_unknown_sftp_server(station, served):

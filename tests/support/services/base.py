@@ -1,6 +1,7 @@
 """A loopback server with made-up weather, and with faults on demand."""
 
 import json
+import socket
 import threading
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -202,6 +203,30 @@ class FakeService:
 
 def listed(values, decimals):
     return [None if value != value else value for value in np.round(values, decimals).tolist()]
+
+
+def refuse_other_hosts(monkeypatch):
+    """Stop any look-up or connection that is not for loopback, and return the list of those."""
+    stopped, look_up, connect = [], socket.getaddrinfo, socket.socket.connect
+
+    def check(host):
+        if host not in ("127.0.0.1", "localhost", "::1"):
+            stopped.append(host)
+            raise OSError(f"A test may not reach {host}.")
+
+    def checked_look_up(host, *rest, **options):
+        check(host)
+        return look_up(host, *rest, **options)
+
+    def checked_connect(self, address):
+        check(address[0])
+        return connect(self, address)
+
+    monkeypatch.setattr(socket, "getaddrinfo", checked_look_up)
+    monkeypatch.setattr(socket.socket, "connect", checked_connect)
+    # A proxy on loopback would pass a request on.
+    monkeypatch.setenv("no_proxy", "*")
+    return stopped
 
 
 def keep_to_loopback(monkeypatch):
