@@ -21,14 +21,19 @@ if TYPE_CHECKING:
     import sqlalchemy as sa
 
 # Takes one issue's rows, their site (or one of their grid's), and the push's id and revision.
-# Returns why the receiver refused this forecast, if it did. Any other failure is a `ServiceError`.
+# Returns why the receiver refused this forecast, if it did. It may also raise `Unconfirmed`, and
+# any other failure is a `ServiceError`.
 Send = Callable[[pd.DataFrame, Site, str, int], str | None]
 
-_HAS_IT_ALREADY = 409
+_STILL_BUSY = 409
 _REFUSES_THIS_ONE = (400, 410, 413, 422)
 _CONNECT_SECONDS, _DATABASE_SECONDS = 15, 60
 # Three keys of this length fit into an index of MySQL.
 _KEY_LETTERS = 200
+
+
+class Unconfirmed(Exception):
+    """The receiver is still busy with an earlier attempt at this forecast, which may yet fail."""
 
 
 def _post(to: Destination, rows: pd.DataFrame, site: Site, key: str, revision: int) -> str | None:
@@ -42,9 +47,14 @@ def _post(to: Destination, rows: pd.DataFrame, site: Site, key: str, revision: i
         except http.Refused as error:
             if error.status in _REFUSES_THIS_ONE:
                 return f"The receiver refuses a forecast (HTTP {error.status}). See its log."
-            if error.status != _HAS_IT_ALREADY:
+            if error.status != _STILL_BUSY:
                 raise
-    return None
+        else:
+            return None
+    raise Unconfirmed(
+        f"The receiver has not confirmed a forecast (HTTP {_STILL_BUSY}). It must answer a repeat "
+        "of one that it has stored with status 200."
+    )
 
 
 def _new_table(name: str, schema: str | None, like: str) -> "sa.Table":
@@ -95,6 +105,9 @@ def _replace_rows(engine: "sa.Engine", table: "sa.Table", like: str, rows: pd.Da
     key = SCHEMAS[like].key.split()
     issue = [name for name in key if name in (key[0], "product", "issue_time")]
     with engine.begin() as connection:
+        if engine.dialect.name in ("mysql", "mariadb"):
+            # A TIMESTAMP column takes no zone, and reads each time in that of the session.
+            connection.exec_driver_sql("SET time_zone = '+00:00'")
         connection.execute(table.delete().filter_by(**{name: records[0][name] for name in issue}))
         connection.execute(table.insert(), records)
 

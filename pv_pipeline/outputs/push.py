@@ -29,13 +29,16 @@ _RECORD = "_project", "push"
 _LOCK_SECONDS = 30
 # A long backlog is sent over several runs, so that it does not hold up the next forecast.
 _SECONDS, _SECONDS_EACH = 60, 0.5
+# After this time, a forecast that is still unconfirmed counts as refused, and later ones pass it.
+_WAIT_FOR_CONFIRMATION = timedelta(hours=1)
 
 
 class _Queue(NamedTuple):
     """The forecasts of one site or grid, whose table has changed since all of them were sent.
 
     `cursor` has the state of those `files`, the time `until` which all was sent, the time it was
-    last `tried`, and the digest and revision of each recent forecast that was `sent`.
+    last `tried`, the digest and revision of each recent forecast that was `sent`, and since when
+    each of some others is `unconfirmed`.
     """
 
     owner: str
@@ -97,6 +100,7 @@ class _Pass(NamedTuple):
 
     def empty(self, queue: _Queue, send: "Send") -> str | None:
         """Send a queue's forecasts until the deadline. Return why one was refused, if it was."""
+        from pv_pipeline.outputs.destinations import Unconfirmed
         from pv_pipeline.storage.forecast_log import read_issued
 
         until = datetime.fromisoformat(queue.cursor.get("until", self.since.isoformat()))
@@ -113,7 +117,15 @@ class _Pass(NamedTuple):
                 self._save(queue)
                 return refusal
             product, revision = some["product"].iloc[0], revision + 1
-            if why := send(some, queue.site, _digest(f"{digest} {revision}"), revision):
+            try:
+                why = send(some, queue.site, _digest(f"{digest} {revision}"), revision)
+            except Unconfirmed as error:
+                why, times = str(error), queue.cursor.setdefault("unconfirmed", {})
+                since = datetime.fromisoformat(times.setdefault(issue, self.now.isoformat()))
+                if abs(self.now - since) < _WAIT_FOR_CONFIRMATION:
+                    self._save(queue)
+                    return why
+            if why:
                 refused.setdefault(product, {})[issue], refusal = [digest, revision], why
             else:
                 # Once a later one has arrived, a refused forecast would come out of order.
@@ -125,7 +137,9 @@ class _Pass(NamedTuple):
         # More is kept than is read again, because a run that began earlier may end later.
         oldest = f"{self.now - 2 * OLDEST_LIVE_ISSUE:%Y-%m-%dT%H:%M:%S}"
         recent = {issue: value for issue, value in sent.items() if issue >= oldest}
-        self._save(queue, files=queue.files, until=self.now.isoformat(), sent=recent)
+        self._save(
+            queue, files=queue.files, until=self.now.isoformat(), sent=recent, unconfirmed={}
+        )
         return None
 
 

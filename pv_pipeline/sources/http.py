@@ -5,7 +5,8 @@ import logging
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -32,6 +33,8 @@ DEAD_SECONDS = 120.0
 FAILURES_UNTIL_DEAD = 3
 LARGEST_BODY_BYTES = 64 * 2**20
 
+_PAGE_TAG = re.compile(rb"<(!doctype html|html|form|meta|script)\b", re.IGNORECASE)
+_ACKNOWLEDGED = re.compile(rb"\W*((ok|accepted|received|success)\W*)+", re.IGNORECASE)
 _LATER = "Try again later."
 _CHECK_LINK = "Check the link and the address, then try again."
 
@@ -66,6 +69,16 @@ _holding_secret: ContextVar[bool] = ContextVar("holding_secret", default=False)
 # urllib3 logs whole URLs and redirects, and a logger's filter does not cover its children.
 for _part in ("connection", "connectionpool", "poolmanager", "response", "util.retry"):
     logging.getLogger(f"urllib3.{_part}").addFilter(lambda _: not _holding_secret.get())
+
+
+@contextmanager
+def unlogged_addresses(secret: bool = True) -> Iterator[None]:
+    """Keep the addresses of the requests made inside out of the log, if they are `secret`."""
+    token = _holding_secret.set(secret)
+    try:
+        yield
+    finally:
+        _holding_secret.reset(token)
 
 
 def forget_dead_hosts() -> None:
@@ -128,12 +141,23 @@ def post_json(
         # A redirected POST turns into a GET, which would succeed and deliver nothing.
         "allow_redirects": False,
     }
-    outcome = _with_retries(lambda: _attempt("POST", url, bytes, url, **options))
+    outcome = _with_retries(lambda: _attempt("POST", url, _receipt, url, **options))
     if isinstance(outcome, _Failure) and outcome.refusal is None:
         raise ServiceError(f"{receiver} {outcome.cause}. {outcome.remedy}")
     if isinstance(outcome, _Failure):
         remedy = f"Check {receiver.lower()}'s address."
         raise Refused(f"{receiver} {outcome.cause}. {remedy}", status=outcome.status)
+
+
+def _receipt(body: bytes) -> bytes:
+    """A login page or a firewall answers with status 200 too, and passes nothing on."""
+    start = body[:4096].removeprefix(b"\xef\xbb\xbf").lstrip()
+    is_page = start.startswith(b"<") and _PAGE_TAG.search(start)
+    if is_page and not _ACKNOWLEDGED.fullmatch(re.sub(rb"<[^>]*>", b" ", start)):
+        raise InvalidReply(
+            "it is a web page, such as a login page. Check the address and the login"
+        )
+    return body
 
 
 def wait(seconds: float) -> None:
@@ -192,11 +216,9 @@ def _attempt(
         headers["Content-Type"] = "application/json"
     # Connecting gets less time than answering, so that a dead link is noticed soon.
     connect = min(timeout, max(CONNECT_SECONDS, timeout / 8))
-    token = _holding_secret.set(bool(secret))
+    options |= {"headers": headers, "timeout": (connect, timeout), "stream": True}
     try:
-        with requests.request(
-            method, url, headers=headers, timeout=(connect, timeout), stream=True, **options
-        ) as reply:
+        with unlogged_addresses(bool(secret)), requests.request(method, url, **options) as reply:
             body = _read_body(reply, deadline=monotonic() + longest)
         if not 200 <= reply.status_code < 300:
             reason = _line(_reason(body), secret) if method == "GET" else ""
@@ -206,8 +228,6 @@ def _attempt(
         return _Failure(f"sent an unusable reply: {_line(str(error), secret)}")
     except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
         return _link_failure(error, timeout)
-    finally:
-        _holding_secret.reset(token)
 
 
 def _read_body(reply: requests.Response, deadline: float) -> bytes:

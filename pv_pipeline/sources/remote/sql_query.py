@@ -27,6 +27,9 @@ _READ_ONLY = {
     "sqlite": "PRAGMA query_only = ON",
     **dict.fromkeys(("postgresql", "mysql", "mariadb", "oracle"), "SET TRANSACTION READ ONLY"),
 }
+# What installs a driver, where that is not the package of its own name.
+_EXTRAS = {"psycopg2": "postgres", "pymysql": "mysql"}
+_PACKAGES = {"MySQLdb": "mysqlclient", "mysql": "mysql-connector-python"}
 _LOGIN = re.compile(r"password|authenticat|login|denied|does not exist", re.IGNORECASE)
 
 
@@ -44,6 +47,10 @@ def open_engine(written: str, root: Path, seconds: int, create: bool = False) ->
         url = url.set(drivername=f"postgresql+psycopg{'' if find_spec('psycopg') else '2'}")
     if url.drivername.startswith("postgresql+psycopg"):
         options = {"connect_timeout": seconds, "keepalives_idle": seconds}
+    if url.drivername in ("mysql", "mariadb") and not find_spec("MySQLdb"):
+        url = url.set(drivername=f"{url.drivername}+pymysql")
+    if url.drivername.endswith("+pymysql"):
+        options = {"connect_timeout": seconds}
     if url.get_backend_name() == "sqlite":
         options = {"timeout": seconds}
         if "uri" not in url.query:
@@ -56,11 +63,11 @@ def open_engine(written: str, root: Path, seconds: int, create: bool = False) ->
     except sa.exc.NoSuchModuleError:
         raise ServiceError(f"SQLAlchemy does not know {url.drivername}. Correct `url`.") from None
     except ImportError as error:
-        if error.name == "psycopg2":
-            remedy = 'Run `pip install ".[postgres]"` in the folder of pv-pipeline.'
-        else:
-            remedy = "Install it with pip."
-        raise ServiceError(f"It needs the driver {error.name}. {remedy}") from None
+        module = error.name or url.get_driver_name()
+        remedy = f"Run `pip install {_PACKAGES.get(module, module)}`."
+        if module in _EXTRAS:
+            remedy = f'Run `pip install ".[{_EXTRAS[module]}]"` in the folder of pv-pipeline.'
+        raise ServiceError(f"It needs the driver {module}. {remedy}") from None
 
 
 def _execute(

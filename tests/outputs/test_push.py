@@ -11,9 +11,11 @@ import yaml
 from pv_pipeline.outputs.push import has_unsent
 from tests.support.folders import night, table, write_site
 from tests.support.histories import island_frame
+from tests.support.services import FakeService
 
 FRAME = island_frame(8)[["load"]]
 MIDNIGHTS = FRAME.index[23::24]
+LOGIN = b'<!DOCTYPE html><html><form><input type="password"></form></html>'
 
 
 class Receiver(BaseHTTPRequestHandler):
@@ -53,6 +55,39 @@ def test_a_url_gets_each_forecast_once_and_in_order_after_an_outage(project, mon
     issued = [pd.Timestamp(body["rows"][0]["issue_time"]) for body in server.received]
     assert issued == list(MIDNIGHTS[2:7])
     assert {body["token"] for body in server.received} == {"Bearer tell-nobody"}
+
+
+def issue_times(requests):
+    return [pd.Timestamp(json.loads(request.body)["rows"][0]["issue_time"]) for request in requests]
+
+
+@pytest.mark.parametrize(("answer", "cause"), [((200, LOGIN), "login page"), ((409, b""), "409")])
+def test_a_login_page_or_a_conflict_is_no_delivery(project, answer, cause):
+    with FakeService() as receiver:
+        push_to(project, url=receiver.url)
+        receiver.fail(answer)
+        for now in MIDNIGHTS[2:4]:
+            assert cause in night(project, now).problems["push"][0]
+        keys = [request.headers["Idempotency-Key"] for request in receiver.requests]
+        receiver.recover()
+        receiver.requests.clear()
+        assert "push" not in night(project, MIDNIGHTS[4]).problems
+    assert issue_times(receiver.requests) == list(MIDNIGHTS[2:5])
+    assert receiver.requests[0].headers["Idempotency-Key"] == keys[0]
+
+
+def test_later_forecasts_wait_for_an_unconfirmed_one_but_not_for_ever(project):
+    with FakeService() as receiver:
+        push_to(project, url=receiver.url)
+        receiver.fail("503")
+        night(project, MIDNIGHTS[2])
+        receiver.recover()
+        receiver.requests.clear()
+        receiver.fail((409, b""), when=lambda request: issue_times([request]) == [MIDNIGHTS[2]])
+        night(project, MIDNIGHTS[3])
+        assert issue_times(receiver.requests) == [MIDNIGHTS[2]]
+        assert "push" not in night(project, MIDNIGHTS[4]).problems
+    assert issue_times(receiver.requests[1:]) == list(MIDNIGHTS[2:5])
 
 
 def test_a_table_gets_the_live_forecasts_and_no_replay(project):
