@@ -6,7 +6,7 @@ from collections.abc import Callable
 from datetime import timedelta
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from pv_pipeline.core.errors import SiteError
 from pv_pipeline.core.secrets import check_references, expand
@@ -17,6 +17,17 @@ POSTGRES_VARIABLE = "PV_PIPELINE_POSTGRES_URL"
 WEBHOOK_VARIABLE = "PV_PIPELINE_WEBHOOK_URL"
 # A live forecast is made less than this long after its issue time.
 OLDEST_LIVE_ISSUE = timedelta(days=2)
+
+
+def _named_addresses(given: object) -> object:
+    # The values are not quoted back, because each is a secret.
+    if not isinstance(given, dict) or not all(isinstance(url, str) for url in given.values()):
+        raise ValueError("give each receiver a line of its own, like `operators: tgram://...`.")
+    # A name becomes part of a file's name, also where capitals make no difference.
+    if "webhook" in given or not all(re.fullmatch(r"[a-z0-9_-]{1,40}", str(n)) for n in given):
+        raise ValueError("a name has small letters, digits, _ and - only, and is not `webhook`.")
+    return given
+
 
 _WithSecrets = Annotated[str, AfterValidator(check_references)]
 
@@ -116,6 +127,12 @@ class ProjectSettings(Strict):
         repr=False,
         description="Told of each alert and recovery, as JSON. It may hold "
         f"`${{PV_PIPELINE_SECRET_NAME}}`. `{WEBHOOK_VARIABLE}` takes precedence.",
+    )
+    alerts: Annotated[dict[str, _WithSecrets], BeforeValidator(_named_addresses)] = Field(
+        {},
+        repr=False,
+        description="Chat services and mailboxes that are told of each alert: a name that you "
+        "choose, and an Apprise URL or the address that the service gives.",
     )
     push: dict[str, Destination] = Field(
         {}, description="Where each new forecast is sent, by a name that you choose."
