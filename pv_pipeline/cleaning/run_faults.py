@@ -41,7 +41,7 @@ _RESTING = {
     **{f"cloud_cover{layer}": (0, 100) for layer in ("", "_low", "_mid", "_high")},
     "precipitation": (0.5, np.inf),
 }
-_DARK_SHARE = 0.003
+DARK_SHARE = 0.003
 # Seconds of overhead sun without output. A storm can darken an evening, but it arrives gradually.
 _DARK_AFTER_A_DROP = 0.75 * HOUR
 _DARK_AFTER_A_FADE = 2.5 * HOUR
@@ -120,7 +120,7 @@ def _inverter_limit(track: Track) -> float:
 def darkness(track: Track, values: np.ndarray) -> np.ndarray:
     """Find daytime readings of about zero that last longer than cloud can explain."""
     full = full_output(track, values)
-    dark = values <= _DARK_SHARE * full
+    dark = values <= DARK_SHARE * full
     # Under a low sun, or below a coarse meter's first step, zero is a valid reading.
     informative = (track.sun_height > 0.17) & (
         0.1 * full * track.sun_height >= track.resolution(np.where(dark, np.nan, values))
@@ -128,7 +128,7 @@ def darkness(track: Track, values: np.ndarray) -> np.ndarray:
     # Whole numbers, so that the sum does not depend on where the series starts.
     sun = np.where(dark & informative, track.sun_height * track.step * 100, 0).astype(np.int64)
     passed = np.concatenate([[0], np.cumsum(sun)])
-    start = _run_start(track, last_true(values > _DARK_SHARE * full) + 1)
+    start = _run_start(track, last_true(values > DARK_SHARE * full) + 1)
     bright_before = np.append(False, values > 0.15 * full)[start]
     seconds = np.where(bright_before, _DARK_AFTER_A_DROP, _DARK_AFTER_A_FADE)
     # One long interval is not a run.
