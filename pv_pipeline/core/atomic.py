@@ -70,13 +70,17 @@ def flush(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path, seconds: float = RETRY_SECONDS) -> Iterator[Path]:
-    """Yield a path beside `path` to write; it takes the place of `path` if no error is raised."""
+def replacing(path: Path, seconds: float = RETRY_SECONDS, durable: bool = True) -> Iterator[Path]:
+    """Yield a path beside `path` to write; it takes the place of `path` if no error is raised.
+
+    Unless it is `durable`, a power cut may leave it empty, so use that only for a derived file.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     aside = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         yield aside
-        flush(aside)
+        if durable:
+            flush(aside)
         move(aside, path, seconds)
     except BaseException:
         # A failure to tidy up must not hide the failure to write.
@@ -85,7 +89,9 @@ def replacing(path: Path, seconds: float = RETRY_SECONDS) -> Iterator[Path]:
         raise
 
 
-def write_atomically(path: Path, content: str | bytes, seconds: float = RETRY_SECONDS) -> None:
+def write_atomically(
+    path: Path, content: str | bytes, seconds: float = RETRY_SECONDS, durable: bool = True
+) -> None:
     """Write bytes, or text as UTF-8, waiting up to `seconds` for a file that is in use."""
-    with replacing(path, seconds) as aside:
+    with replacing(path, seconds, durable) as aside:
         aside.write_bytes(content.encode() if isinstance(content, str) else content)
