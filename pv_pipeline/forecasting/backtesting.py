@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.features.history import History
-from pv_pipeline.features.inputs import ForecastInputs
+from pv_pipeline.features.inputs import ForecastInputs, inputs_at
 from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.features.training_set import actuals_observed
+from pv_pipeline.features.withdrawals import judged_histories
 from pv_pipeline.forecasting.ensemble import Champion
-from pv_pipeline.forecasting.issuing import conformity_until, issue
+from pv_pipeline.forecasting.issuing import conformity_until, in_order, issue
 from pv_pipeline.forecasting.model_selection import trainer
 from pv_pipeline.forecasting.planning import Plan, inputs_between
 from pv_pipeline.models.fitting import run_model
@@ -99,12 +100,22 @@ def backtest_forecasts(
         issued = issue(champion, history, some.issue_times)
         labels = shared | {"model": "champion", "model_version": champion.version + suffix}
         yield some, issued.forecast, labels | {"basis": issued.basis}
+        spec, at = plan.evaluation, some.issue_times
+        judged = [
+            (
+                part,
+                some
+                if each is history
+                else inputs_at(Timeline(each, spec, *at[part[[0, -1]]]), at[part]),
+            )
+            for part, each in judged_histories(history, spec, at)
+        ]
         for name in list(singles):
             version = singles.pop(name)
             with models.isolate(name):
                 model = refit(name, version, start) if start else models.load(version)
                 with nullcontext() if start else models.guard(version):
-                    forecast = run_model(model, some)
+                    forecast = in_order([(part, run_model(model, each)) for part, each in judged])
                 singles[name] = version
             if name in singles:
                 labels = shared | {"model": name, "model_version": version + suffix}

@@ -14,6 +14,7 @@ from pv_pipeline.features.level_changes import LevelChange, recent_changes
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.timeline import FEATURE_HISTORY, Timeline, longest_delay
 from pv_pipeline.features.training_set import actuals_on_arrival
+from pv_pipeline.features.withdrawals import judged_histories
 from pv_pipeline.forecasting import basis
 from pv_pipeline.forecasting.calibration import (
     CALIBRATION_DAYS,
@@ -168,6 +169,35 @@ def issue(
 
     `weather_known` lets a late forecast use the weather runs that were known by that time.
     """
+    spec = champion.ensemble.spec
+    parts = [
+        (rows, _issue(champion, judged, times[rows], weather_known))
+        for rows, judged in judged_histories(history, spec, times)
+    ]
+    if len(parts) == 1:
+        return parts[0][1]
+    inputs = inputs_at(Timeline(history, spec, times[0], times[-1]), times, weather_known)
+    forecast = in_order([(rows, part.forecast) for rows, part in parts])
+    labels = np.empty(len(times), object)
+    for rows, part in parts:
+        labels[rows] = part.basis
+    return Issued(inputs, forecast, labels, max(parts, key=lambda p: p[0][-1])[1].change)
+
+
+def in_order(parts: list[tuple[np.ndarray, Prediction]]) -> Prediction:
+    """Join forecasts of groups of issue times. Each comes with its positions in the whole."""
+    order = np.concatenate([rows for rows, _ in parts]).argsort()
+    mean, quantiles, tails = zip(*((p.mean, p.quantiles, p.tails) for _, p in parts), strict=True)
+    all_tails = None if tails[0] is None else np.concatenate(tails)
+    return Prediction(np.concatenate(mean), np.concatenate(quantiles), all_tails).take(order)
+
+
+def _issue(
+    champion: Champion,
+    history: History,
+    times: pd.DatetimeIndex,
+    weather_known: pd.Timestamp | None,
+) -> Issued:
     ensemble, spec = champion.ensemble, champion.ensemble.spec
     hindcasts = _HINDCASTS + longest_delay(spec, [history.site])
     timeline = Timeline(history, spec, times[0] - hindcasts, times[-1])
