@@ -144,7 +144,7 @@ def add_site(root: Path, site_id: str, file_timezone: str | None, **options: Any
 
     If the site exists, add --file to its sources.
     """
-    from pv_pipeline.cleaning.key_check import often_exports
+    from pv_pipeline.cleaning.diagnosis import often_exports
     from pv_pipeline.core.atomic import write_atomically
     from pv_pipeline.sites.fields import parse_timezone
     from pv_pipeline.sites.loading import check_new_site_id, parse_site
