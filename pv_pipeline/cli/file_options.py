@@ -61,6 +61,9 @@ _OPTIONS = (
         "--missing", multiple=True, help="A value that means no reading. May be repeated."
     ),
     click.option(
+        "--blank-is-zero", is_flag=True, help="An empty cell of power or energy means zero."
+    ),
+    click.option(
         "--extra-column",
         "extra_columns",
         multiple=True,
@@ -71,7 +74,7 @@ _OPTIONS = (
 )
 _KEY_IN_MESSAGE = re.compile(
     r"`(timezone|label|date_order|decimal|encoding|separator|sheet|step|missing|where|sum_over"
-    r"|ignore_offsets|time_column|issue_time_column|from|unit)s?[`:]"
+    r"|blank_is_zero|ignore_offsets|time_column|issue_time_column|from|unit)s?[`:]"
 )
 
 
@@ -116,7 +119,8 @@ def with_flags(message: str) -> str:
         "column" if key in ("from", "unit") else key for key in _KEY_IN_MESSAGE.findall(message)
     )
     flags = ", ".join(dict.fromkeys(f"--{key.replace('_', '-')}" for key in keys))
-    return f"{message} On the command line, use {flags}." if flags else message
+    told = not flags or re.search(r"\s--[a-z]", message)
+    return message if told else f"{message} On the command line, use {flags}."
 
 
 def suggest_and_read(

@@ -91,15 +91,17 @@ def read(
             "for example: --column pv_power NAME kW."
         )
         if as_csv:
-            raise FileError(" ".join([f"{file}: {advice}", *suggestion.assumptions]))
+            raise FileError(
+                " ".join([f"{file}: {advice}", *map(with_flags, suggestion.assumptions)])
+            )
         suggestion.assumptions.append(f"Nothing was read: {advice}")
     if not as_csv:
         _section(str(file), suggestion.understood)
         _section("Readings", _summary(data))
-        unused = suggestion.unused
-        _section("Other columns of numbers", [", ".join(unused)] if unused else [])
+    unused = [", ".join(suggestion.unused)] if suggestion.unused else []
+    _section("Other columns of numbers", unused, err=as_csv)
     _section("Notes", [*map(with_flags, data.notes)], err=as_csv)
-    _section("To check", [*suggestion.assumptions, *map(with_flags, data.problems)], err=as_csv)
+    _section("To check", [*map(with_flags, [*suggestion.assumptions, *data.problems])], err=as_csv)
     if as_csv:
         _write_csv(data)
     else:

@@ -129,6 +129,12 @@ class FileSource(FileFormat, BaseSource):
     columns: dict[Annotated[str, AfterValidator(_known_variable)], Column] = Field(
         {}, description="Variable → from, unit."
     )
+    # Left out of dumps unless it is set, so that the digests of other sources stay as they were.
+    blank_is_zero: bool = Field(
+        False,
+        exclude_if=lambda given: not given,
+        description="An empty cell of power or energy is zero, for exports that leave out zeros.",
+    )
     role: Literal["measurement", "weather_forecast"] = Field(
         "measurement", description="What the values are."
     )

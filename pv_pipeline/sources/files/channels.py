@@ -132,11 +132,18 @@ def best_in_each(ends: np.ndarray, drift: np.ndarray, values: np.ndarray) -> np.
     return order[np.diff(ends[order], prepend=ends[0] - 1) > 0]
 
 
+def _slight_falls(totals: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Where a meter that counts both ways runs back a little, as an inverter's does by night."""
+    rises = gains[gains > 0]
+    most = 0.05 * np.quantile(rises, 0.9) if len(rises) else 0
+    return (gains < 0) & (-gains < np.minimum(most, np.abs(totals) / 100))
+
+
 def looks_cumulative(values: np.ndarray, least_rises: int = 8) -> bool:
     """Return whether values seldom fall, as a total that is reset at most daily does."""
     known = values[~np.isnan(values)]
     moves = np.diff(known)
-    rises, falls = (moves > 0).sum(), moves < 0
+    rises, falls = (moves > 0).sum(), (moves < 0) & ~_slight_falls(known[1:], moves)
     # A morning's power only rises too, but then it sinks by degrees.
     gradual = (falls & (known[1:] > known[:-1] / 2)).sum()
     return bool(rises >= least_rises and falls.sum() <= rises / 6 and gradual <= rises / 20)
@@ -165,13 +172,14 @@ def interval_energy(
     """Unknown across a reset, and after a gap, whose energy belongs to no one interval."""
     known = np.flatnonzero(~np.isnan(totals))
     gains = np.diff(totals[known], prepend=np.nan)
-    falls = gains < 0
+    slight = _slight_falls(totals[known], gains)
+    falls = (gains < 0) & ~slight
     if falls.sum() > max(5, (gains > 0).sum() / 3):
         raise FileError(
             f"{variable} falls {int(falls.sum()):,} times, so it is not a counter. If each value "
             "is the energy of its interval, drop `_counter` from `unit`."
         )
-    broken = falls | _rebounds(totals[known], gains)
+    broken = falls | _rebounds(totals[known], np.where(slight, 0, gains))
     if broken.any():
         notes.append(
             f"The counter of {variable} fell back {counted(int(falls.sum()), 'time')}, "

@@ -11,23 +11,26 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.core.glossary import is_grid_variable
 from pv_pipeline.sites.file_source import FileFormat, FileSource, listed
 from pv_pipeline.sites.units import AS_WRITTEN, Unit, unit_for
+from pv_pipeline.sources.files.channels import SET_POINTS
 from pv_pipeline.sources.files.columns import mixed_series
-from pv_pipeline.sources.files.columns.names import fits_pattern, is_total
+from pv_pipeline.sources.files.columns.names import bare_unit, fits_pattern, is_total
 from pv_pipeline.sources.files.columns.numbers import (
     Numbers,
     blank_codes,
     proved_decimal,
     read_numbers,
+    scale_between,
+    trimmed,
 )
 from pv_pipeline.sources.files.formats.layout import Layout, NoReadings, NoSuchColumn, Table
 from pv_pipeline.sources.files.formats.opening import open_tables, read_bytes
 from pv_pipeline.sources.files.formats.reshaping import Intervals, find_intervals
-from pv_pipeline.sources.files.limits import MAX_PARTS
 from pv_pipeline.sources.files.phrases import counted, quoted
 from pv_pipeline.sources.files.timestamps import row_times, time_columns
 from pv_pipeline.sources.files.timestamps.cells import DAY, NO_OFFSET, Timestamps, read_timestamps
@@ -96,6 +99,35 @@ def _check_unreadable(
     return None
 
 
+def _in_one_unit(table: Table, position: int, unit: Unit, rows: np.ndarray) -> np.ndarray | float:
+    """Each row's factor to `unit`, from the unit that stands in the next column."""
+    if unit is AS_WRITTEN or (beside := table.layout.unit_column(position)) is None:
+        return 1.0
+    codes, cells = mixed_series.encoded(table.load([beside])[beside].take(rows))
+    stated = [bare_unit(cell) for cell in cells]
+    for own in filter(None, stated):
+        if own.stored == unit.stored and scale_between(own, unit) is None:
+            table.notes.append(
+                f"{quoted(table.layout.name(beside))} says {own.name}, but the values were read "
+                f"as {unit.name}. Check `unit`."
+            )
+    return np.array([(own and scale_between(own, unit)) or 1.0 for own in stated])[codes]
+
+
+def _fill_blanks(
+    variables: list[str], wanted: list[tuple[int, Unit]], columns: dict[int, pa.Array], read: Values
+) -> None:
+    """Make zeros of the empty cells of power and energy. A state, a counter or a set-point is
+    never left out for being zero. Nor is every part of a load, so such a row is an outage."""
+    blank = [pc.equal(trimmed(columns[i]), "").to_numpy(zero_copy_only=False) for i, _ in wanted]
+    of_load = sum(name.startswith("load:") for name in variables) > 1
+    outage = np.logical_and.reduce(blank) & of_load
+    for name, (_, unit), cells, values in zip(variables, wanted, blank, read.arrays, strict=True):
+        amount = unit.stored in ("kW", "W/m2", "mm", "L/h") and unit.kind != "counter"
+        if amount and name.partition(":")[0] not in SET_POINTS:
+            values[cells & ~outage] = 0
+
+
 def read_values(
     table: Table,
     wanted: list[tuple[int, Unit]],
@@ -110,7 +142,7 @@ def read_values(
     if values.decimal is None and any(numbers.doubtful for numbers in read):
         values.decimal = _shown_elsewhere(table, time_positions)
     coded = 0
-    for (position, _), numbers in zip(wanted, read, strict=True):
+    for (position, unit), numbers in zip(wanted, read, strict=True):
         if numbers.unreadable and (
             problem := _check_unreadable(table, position, columns[position], numbers, rows)
         ):
@@ -131,6 +163,7 @@ def read_values(
                 )
         values.arrays.append(numbers.settle(decimal or "."))
         coded += blank_codes(values.arrays[-1], settings.missing)
+        values.arrays[-1] *= _in_one_unit(table, position, unit, rows)
     if coded:
         table.notes.append(f"Took {counted(coded, 'code')} such as -9999 as missing.")
     return values
@@ -249,38 +282,6 @@ def _wanted(table: Table, source: FileSource, part: Part) -> dict[str, tuple[int
     return wanted
 
 
-def _chosen_rows(
-    table: Table, source: FileSource, dated: np.ndarray, part: Part
-) -> tuple[np.ndarray, set[int]]:
-    """The mask of rows that `where` chooses, and the columns that it and `sum_over` name.
-
-    The members of a sum are added to `part`. The titles of stacked tables count as column -1.
-    """
-    names = [*source.where, *filter(None, [source.sum_over])]
-    positions = {n: -1 if n == mixed_series.TITLE else table.layout.position(n) for n in names}
-    columns = table.load(real) if (real := sorted({*positions.values()} - {-1})) else {}
-    if mixed_series.TITLE in positions:
-        columns[-1] = mixed_series.block_titles(table, dated, table.layout.anchor)
-    keep = dated.copy()
-    for name, values in source.where.items():
-        keep &= mixed_series.selected(table, columns[positions[name]], name, values)
-    if not keep.any():
-        raise NoSuchColumn("where: no dated row matches all of it. Correct `where`.")
-    if source.sum_over:
-        codes, part.members = mixed_series.encoded(columns[positions[source.sum_over]])
-        part.arrays[MEMBER], present = codes, np.unique(codes[keep])
-        if len(present) > MAX_PARTS:
-            raise FileError(
-                f"{quoted(source.sum_over)} has over {MAX_PARTS:,} different values. In "
-                "`sum_over`, name the column that says which part a row belongs to."
-            )
-        totals = [code for code in present if is_total(part.members[code])]
-        for code in totals if len(totals) < len(present) else ():
-            table.notes.append(f"Left {quoted(part.members[code])} out of the sum, as a total.")
-            keep &= codes != code
-    return keep, set(columns)
-
-
 def _unroll(part: Part, intervals: Intervals, values: np.ndarray, label: str, zone: tzinfo) -> None:
     """Turn the times of a row a day into those of a row an interval."""
     seconds, step = np.tile(intervals.seconds, len(part.arrays["row"])), intervals.step
@@ -305,6 +306,30 @@ def _unroll(part: Part, intervals: Intervals, values: np.ndarray, label: str, zo
         part.notes.append(f"Dropped {counted(lost, 'value')} for hours that {zone} did not have.")
 
 
+def _mixed(
+    table: Table,
+    source: FileSource,
+    part: Part,
+    values: list[np.ndarray],
+    dated: np.ndarray,
+    rows: np.ndarray,
+    used: set[int],
+) -> str | None:
+    """A message if the rows hold several series. One without a reading, such as an event's, is of
+    no series."""
+    filled = np.flatnonzero(np.logical_or.reduce([~np.isnan(each) for each in values]))
+    if not len(filled):
+        return None
+    times = next(iter(part.arrays.values()))[filled].view(np.int64)
+    # Rows may share a time if they belong to different parts or forecasts.
+    for name in (name for name in part.arrays if name == MEMBER or name.startswith("issue")):
+        times = times * 1_000_003 + part.arrays[name][filled].astype(np.int64)
+    found = mixed_series.several_series(table, times, values[0][filled], dated, rows[filled], used)
+    if found is None and source.sum_over:
+        return mixed_series.other_kinds(table, rows[filled], part.arrays[MEMBER][filled], source)
+    return found
+
+
 def _parse_table(table: Table, source: FileSource, zone: tzinfo) -> Part:
     layout = table.layout
     part = Part({}, table.sheet, table.row_word, notes=table.notes)
@@ -315,9 +340,11 @@ def _parse_table(table: Table, source: FileSource, zone: tzinfo) -> Part:
     else:
         by_variable = _wanted(table, source, part)
         wanted = list(by_variable.values())
-    timing = time_columns.find_time_columns(layout, source, source.label, daily=bool(intervals))
-    issue = [layout.position(source.issue_time_column)] if source.issue_time_column else []
     positions = [position for position, _ in wanted]
+    timing = time_columns.find_time_columns(
+        layout, source, source.label, bool(intervals), positions
+    )
+    issue = [layout.position(source.issue_time_column)] if source.issue_time_column else []
     columns = table.load(sorted({*positions, *timing.values(), *issue}))
 
     cells = {role: columns[position] for role, position in timing.items()}
@@ -339,24 +366,24 @@ def _parse_table(table: Table, source: FileSource, zone: tzinfo) -> Part:
         timestamps = read_timestamps(columns[position])
         walls = possible_orders(table, row_times.walls_of(timestamps), source.date_order)
         arrays |= _time_arrays("issue", walls, timestamps, source)
-    dated = keep
-    keep, asked = _chosen_rows(table, source, dated, part)
-    rows = np.flatnonzero(keep).astype(np.int32)
-    times = next(iter(arrays.values()))[rows].view(np.int64)
-    arrays |= part.arrays
-    # Rows may share a time if they belong to different parts or forecasts.
-    for name in {MEMBER, *(name for name in arrays if name.startswith("issue"))} & {*arrays}:
-        times = times * 1_000_003 + arrays[name][rows].astype(np.int64)
-    part.mixed = mixed_series.several_series(table, times, dated, rows, {*columns, *asked})
+    dated, selection = keep, mixed_series.select_rows(table, source, keep)
+    keep, rows = selection.keep, np.flatnonzero(selection.keep).astype(np.int32)
+    if selection.codes is not None:
+        arrays[MEMBER], part.members = selection.codes, list(selection.members)
+    used = {*columns, *selection.asked}
     part.first_date = f"{quoted(columns[timestamp][int(rows[0])])} on {table.place(rows[0])}"
     part.stated_order = time_columns.stated_order(layout, timing)
-    del cells, timestamps, walls, times
+    del cells, timestamps, walls
     columns = {i: columns[i] if keep.all() else columns[i].take(rows) for i in positions}
     part.arrays = {name: array if keep.all() else array[rows] for name, array in arrays.items()}
     part.arrays["row"] = rows + (layout.start + 1)
 
     values = read_values(table, wanted, columns, rows, list(timing.values()), source)
     part.decimal, part.doubt = values.decimal, values.doubt
+    part.mixed = _mixed(table, source, part, values.arrays, dated, rows, used)
+    if source.blank_is_zero:
+        variables = [variable] * len(wanted) if intervals else list(by_variable)
+        _fill_blanks(variables, wanted, columns, values)
     if intervals:
         if len(values.wordy) == len(wanted):
             raise FileError(values.wordy[0])

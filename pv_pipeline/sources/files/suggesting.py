@@ -17,18 +17,20 @@ from pv_pipeline.sites.fields import parse_timezone
 from pv_pipeline.sites.file_source import FileFormat
 from pv_pipeline.sites.loading import validate
 from pv_pipeline.sites.units import UNITS
-from pv_pipeline.sources.files.columns import names
+from pv_pipeline.sources.files.columns import mixed_series, names
 from pv_pipeline.sources.files.columns.names import meaning
-from pv_pipeline.sources.files.columns.proposals import ROWS_LOOKED_AT, propose_columns
+from pv_pipeline.sources.files.columns.power_house import propose_power_house
+from pv_pipeline.sources.files.columns.proposals import Sample, propose_columns
 from pv_pipeline.sources.files.formats.layout import Layout, NoSuchColumn, Table
 from pv_pipeline.sources.files.formats.opening import open_tables, read_bytes
 from pv_pipeline.sources.files.formats.reshaping import Intervals, find_intervals
 from pv_pipeline.sources.files.parsing import naming
 from pv_pipeline.sources.files.phrases import quoted
 from pv_pipeline.sources.files.timestamps import row_times, time_columns
-from pv_pipeline.sources.files.timestamps.cells import DAY, NO_OFFSET, read_timestamps
+from pv_pipeline.sources.files.timestamps.cells import DAY, NAT, NO_OFFSET, read_timestamps
 from pv_pipeline.sources.files.timestamps.time_columns import differ
 
+_ROWS_LOOKED_AT = 200_000
 LABEL_GUESS = (
     "`label: end` is a guess: the file does not say whether a timestamp marks the start, middle "
     "or end of its interval, or an instant. A day of rows that begins at 00:00 usually marks "
@@ -73,13 +75,39 @@ def _yaml(value: Any) -> str:
     return json.dumps(value, ensure_ascii=not text.isprintable())
 
 
-def _hours(table: Table, timing: dict[str, int]) -> np.ndarray:
-    """The hour of the day of the first rows. It is -1 where that cannot be read."""
+def _sample(
+    table: Table, timing: dict[str, int], entry: dict[str, Any], keys: FileFormat
+) -> Sample:
+    """The first rows that the settings choose. They have no times where those cannot be read."""
     columns = table.load(sorted(set(timing.values())))
-    cells = {role: columns[position][:ROWS_LOOKED_AT] for role, position in timing.items()}
+    cells = {role: columns[position] for role, position in timing.items()}
+    times, local = np.full(len(next(iter(cells.values()))), NAT), False
     with suppress(FileError):
-        return row_times.read_times(cells, "end", UTC)[1].seconds // 3600
-    return np.full(ROWS_LOOKED_AT, -1)
+        walls, timestamps = row_times.read_times(cells, "end", UTC)
+        times = walls.get(keys.date_order or "", min(walls.values(), key=_disorder))
+        offsets = timestamps.offsets[timestamps.offsets != NO_OFFSET]
+        local = offsets.any() if len(offsets) else entry.get("timezone", "UTC") != "UTC"
+    dated = ~np.isnat(times)
+    selection = mixed_series.select_rows(table, keys, dated if dated.any() else ~dated)
+    rows = np.flatnonzero(selection.keep)[:_ROWS_LOOKED_AT]
+    return Sample(table, rows, times[rows], bool(local))
+
+
+def _disorder(times: np.ndarray) -> tuple[int, int]:
+    """The right order of day and month leaves the fewest dates unread, and the fewest leaps."""
+    known = times[~np.isnat(times)].view(np.int64)
+    return -len(known), int(np.abs(np.diff(known)).sum())
+
+
+def _leaves_out_zeros(layout: Layout, sources: list[str]) -> bool:
+    """Whether flows such as `PV to grid` are added up, and are seldom all written."""
+    flows = [
+        position
+        for position, name in enumerate(layout.names)
+        if names.flow(name) and any(names.fits_pattern(source, name) for source in sources)
+    ]
+    whole = sum(all(row[position] for position in flows) for row in layout.sample)
+    return len(flows) > 1 and whole < 0.9 * len(layout.sample)
 
 
 def _propose_day_rows(layout: Layout, suggestion: Suggestion) -> None:
@@ -121,19 +149,23 @@ def _propose_clock(
         elif (timestamps.seconds == DAY).any() or "period" in timing:
             entry["label"] = "end"
         else:
-            entry["label"] = time_columns.stated_label(layout.names[position])
+            stated = time_columns.stated_label(layout.names[position])
+            entry["label"] = stated or time_columns.titled_label(layout)
     if entry["label"] is None:
         entry["label"] = "end"
         suggestion.assumptions.append(LABEL_GUESS)
     given, stated = entry["timezone"], time_columns.stated_timezone(layout, timing)
     stated = stated or time_columns.implied_timezone(layout, timing)
+    place = "Its header says"
+    if not stated and {*timestamps.offsets[timestamps.seconds >= 0]} == {0, NO_OFFSET}:
+        stated, place = "UTC", "Some of its timestamps say"
     if stated and not (given and entry.get("ignore_offsets")):
         entry["timezone"] = stated
         with suppress(ValueError):
             if given and differ(stated, parse_timezone(given)):
                 suggestion.assumptions.append(
-                    f"Its header says {stated}, so it is read in that time zone and not in "
-                    f"{given}. If the header is wrong, add --ignore-offsets."
+                    f"{place} {stated}, so it is read in that time zone and not in "
+                    f"{given}. If that is wrong, add --ignore-offsets."
                 )
     if (timestamps.offsets != NO_OFFSET).any():
         suggestion.understood.append("Its timestamps carry their own offset from UTC.")
@@ -168,7 +200,9 @@ def _listed(given: object) -> list[str]:
     return list(map(str, given if isinstance(given, list | tuple) else [given]))
 
 
-def _suggest(table: Table, entry: dict[str, Any], settings: FileFormat) -> Suggestion:
+def _suggest(
+    table: Table, entry: dict[str, Any], settings: FileFormat, power_house: bool
+) -> Suggestion:
     layout = table.layout
     suggestion = Suggestion(entry | {"columns": dict(entry["columns"])})
     timing = time_columns.find_time_columns(layout, settings, entry["label"])
@@ -182,13 +216,22 @@ def _suggest(table: Table, entry: dict[str, Any], settings: FileFormat) -> Sugge
             suggestion.entry |= {"role": "weather_forecast", "issue_time_column": issue}
             suggestion.assumptions.append(f"{quoted(issue)} is taken for a forecast's issue time.")
     skip = {*timing.values(), *dated, *(intervals.positions if intervals else ())}
-    if not entry["columns"] and intervals:
+    if not entry["columns"] and intervals and not power_house:
         _propose_day_rows(layout, suggestion)
     elif not entry["columns"]:
-        suggestion.entry["columns"] = propose_columns(
-            table, skip, _hours(table, timing), "role" in suggestion.entry, suggestion.assumptions
+        sample, said = _sample(table, timing, suggestion.entry, settings), suggestion.assumptions
+        free = [position for position in range(len(layout.names)) if position not in skip]
+        suggestion.entry["columns"] = (
+            propose_power_house(sample, free, said)
+            if power_house
+            else propose_columns(sample, free, "role" in suggestion.entry, said)
         )
     used = [name for each in suggestion.entry["columns"].values() for name in _listed(each["from"])]
+    if "blank_is_zero" not in entry and not intervals and _leaves_out_zeros(layout, used):
+        suggestion.entry["blank_is_zero"] = True
+        suggestion.assumptions.append(
+            "It lists flows of energy and leaves many empty, so an empty cell is taken as zero."
+        )
     used += suggestion.entry.get("extra_columns", ())
     suggestion.unused = [
         layout.name(position)
@@ -205,11 +248,14 @@ def suggest_source(
     timezone: str | None,
     label: str | None = None,
     root: Path | None = None,
+    *,
+    power_house: bool = False,
     **keys: Any,
 ) -> Suggestion:
     """Propose an entry whose `path` starts from `root`, if the file lies under it.
 
-    `keys` are more keys of the entry. Given `columns`, none are proposed.
+    `keys` are more keys of the entry. Given `columns`, none are proposed. With `power_house`, a
+    grid's variables are proposed in place of a site's.
     """
     inside = root is not None and path.absolute().is_relative_to(root.absolute())
     written = path.absolute().relative_to(root.absolute()) if root and inside else path.absolute()
@@ -221,7 +267,7 @@ def suggest_source(
     with naming(str(path)):
         for table in open_tables(read_bytes(path), settings):
             try:
-                suggestions.append(_suggest(table, entry, settings))
+                suggestions.append(_suggest(table, entry, settings, power_house))
             except FileError as error:
                 failures.append(error)
         if not suggestions:

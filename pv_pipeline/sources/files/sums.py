@@ -106,7 +106,8 @@ def _report(
     data.notes.append(
         f"{variable} lacks a part in {counted(int(short.sum()), 'interval')} (first: "
         f"{', '.join(absent) or 'a part'} at {utc_moment(seconds[first])}). "
-        "They are missing, because a sum without that part would be too low."
+        "They are missing, because a sum without that part would be too low. If the file leaves "
+        "out zeros, set `blank_is_zero: true`."
     )
     whole = seconds[~short & table.notna().any(axis=1).to_numpy()]
     if seconds[short][-1] - whole.max(initial=seconds[0]) >= DAY or not len(whole):
@@ -150,8 +151,13 @@ def summed_channel(
         names, table = list(means), pd.concat(means.values(), axis=1, ignore_index=True)
     seconds, present = epoch_seconds(table.index), table.count(axis=1).to_numpy()
     if not counts.given:
-        silent = int((table.count() == 0).sum())
-        counts.by_variable[variable] = _rises(seconds, present + silent)
+        counts.by_variable[variable] = _rises(seconds, present)
+        silent = [str(names[i]) for i in np.flatnonzero(table.count() == 0)]
+        if silent and present.any():
+            data.notes.append(
+                f"{variable} is added up without {', '.join(silent[:6])}, which never reported. "
+                "If such a part was running, the sum is too low."
+            )
     rises = counts.by_variable.get(variable) or [(0, 0)]
     starts, numbers = np.array(rises).T
     expected = numbers[np.maximum(np.searchsorted(starts, seconds, "right") - 1, 0)]

@@ -1,4 +1,7 @@
-"""Each file in misread/ has one fault that real exports have. expected.tsv has the right value."""
+"""Each file in misread/ and portals/ has one fault that real exports have.
+
+Each folder's expected.tsv has the right value, or a word that the user must be told.
+"""
 
 import csv
 import io
@@ -13,8 +16,16 @@ from pv_pipeline.sources.files import read_source
 from tests.support.folders import command
 
 FOLDER = Path(__file__).with_name("misread")
-with (FOLDER / "expected.tsv").open(encoding="utf-8") as file:
-    ROWS = list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
+PORTALS = Path(__file__).with_name("portals")
+ROWS = [
+    row | {"file": folder / row["file"]}
+    for folder in (FOLDER, PORTALS)
+    for row in csv.DictReader(
+        (folder / "expected.tsv").read_text("utf-8").splitlines(),
+        delimiter="\t",
+        quoting=csv.QUOTE_NONE,
+    )
+]
 ZONE = ("--timezone", "UTC-05:00")
 
 
@@ -24,14 +35,15 @@ def readings(tmp_path, name, *flags):
     return pd.read_csv(io.StringIO(result.stdout), index_col=0, parse_dates=True)
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: row["file"])
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: row["file"].name)
 def test_read_and_add_site_give_the_expected_value_or_message(row, tmp_path):
-    flags, path = shlex.split(row["flags"]), FOLDER / row["file"]
+    flags, path = shlex.split(row["flags"]), row["file"]
     plants = ("--lat", 0, "--lon", -75, "--capacity-kw", 1000, "--wind-kw", 1000)
     added = command(tmp_path, "add-site", "new", *plants, "--file", path, *flags)
     if row["variable"] == "says":
         for result in (command(tmp_path, "read", path, *flags), added):
-            assert row["value"] in result.output.replace(row["file"], "")
+            assert row["value"] in result.output.replace(path.name, "")
+        assert row["value"] in command(tmp_path, "read", path, *flags, "--csv").stderr
         return
     time, expected = pd.Timestamp(row["time"]), pytest.approx(float(row["value"]))
     assert readings(tmp_path, row["file"], *flags).loc[time, row["variable"]] == expected
@@ -49,6 +61,11 @@ def test_read_and_add_site_give_the_expected_value_or_message(row, tmp_path):
         ("globinc_before_globhor.csv", ["ghi", "poa"]),
         ("two_line_fixed_width.txt", ["ghi", "temp_air", "relative_humidity"]),
         ("interval_with_zone_suffix.csv", ["pv_power"]),
+        (PORTALS / "coarse_counter_beside_power.csv", ["pv_power"]),
+        (PORTALS / "energy_flows.csv", ["pv_power", "load"]),
+        (PORTALS / "loss_as_limit.csv", ["pv_power", "ghi"]),
+        (PORTALS / "fv_inside_a_word.csv", ["ghi"]),
+        (PORTALS / "turbine_power_one_day.csv", ["wind_speed", "wind_power"]),
     ],
 )
 def test_only_the_measurements_are_proposed(name, variables, tmp_path):

@@ -5,7 +5,7 @@ import unicodedata
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
-from pv_pipeline.core.glossary import GLOSSARY
+from pv_pipeline.core.glossary import DIRECTIONS, GLOSSARY
 from pv_pipeline.sites.units import Unit, find_unit
 
 _BRACKETS = re.compile(r"[(\[{（]([^()\[\]{}（）]*)[)\]}）]")
@@ -23,46 +23,73 @@ _TIME_WORDS = {
 }
 _TIME_ROLES = {word: role for role, words in _TIME_WORDS.items() for word in words.split()}
 _ASIDES = frozenset({"utc", "gmt", "local", "lst", "de", "la", "del", "medicao", "medicion"})
-_WIND = "wind|eolic|aerogen|wtg"
-_SET_POINT = "set ?point|consigna|(power|export|pv|wind) limit|limite de potencia"
-_POWER = "power|potencia|potenza|puissance|leistung|energy|energia"
+_WIND = r"wind(?!ing|ow)|eol[io]|aerogen|wtg"
+_PV = r"solar|fotovolt|photovolt|[ep]?(pv|fv)(\d|\b|pow|ener|gen|prod|yield|out|to)"
+_SET_POINT = r"set ?point|consigna|(power|export|pv|wind) limit\b|limite de potencia"
+_POWER = "power|pwr|potencia|potenza|puissance|leistung|energy|energia"
+# Power that is made, by a plant of any kind.
+_MADE = (
+    r"prod(u|\b)|gen(era|\b)|gera[cd]|yield|rendim|output|pac\b|p ac\b|ac power|e total|e day"
+    r"|e today|tot w\b"
+)
 # Tried in this order on a header's words, joined by spaces.
 _MEANINGS = {
     "poa": r"\b(poa|gti|g i\b|plane|plano|tilted|inclinad|glob (inc|eff))",
     "bhi": r"\bbhi\b|(direct|beam|diret).* horizontal",
-    "dni": r"\b([db]ni\b|direct|diret|beam|gb n\b)",
+    "dni": r"\b([db]ni\b|direct(?!i)|diret|beam|gb n\b)",
     "dhi": r"\b(dhi\b|diffuse|difus|gd h\b)|sw diff",
-    "ghi": r"\b(ghi\b|global|glob hor|solar rad|radia[ct]|pyranom|piranom"
+    "ghi": r"\b(ghi\b|global|glob hor|solar rad|radia[ct](?!or)|pyranom|piranom"
     r"|shortwave|g h\b)|irrad|allsky sfc sw dwn",
     "pv_limit": rf"^(?!.*({_WIND}|load|carga)).*\b({_SET_POINT})",
     "wind_limit": rf"^(?=.*({_WIND})).*\b({_SET_POINT})",
-    "wind_power": rf"^(?=.*\b({_WIND})).*\b({_POWER}|[kmg]wh?\b|produ|genera)",
+    "wind_power": rf"^(?=.*\b({_WIND})).*\b({_POWER}|[kmg]wh?\b|{_MADE})",
     "wind_direction_100m": r"(wind ?dir|\bwd).*\b100 ?m\b",
     "wind_speed_100m": r"(wind|\bws|vi?ento).*\b100 ?m\b",
-    "wind_direction": r"\b(w ?dir|wd ?\d*m?\b)|wind ?dir|dire.* v[i]?ento|v[i]?ento dire",
-    "wind_speed": r"\b(ws ?\d*m?\b|wspd|windspeed)|wind|\bvi?ento",
+    "wind_direction": r"\b(w ?dir|wd ?\d*m?\b|dir ?\d+m)|wind ?dir|dire.* v[i]?ento|v[i]?ento dire",
+    "wind_speed": r"\b(ws ?\d*m?\b|wspd|spd ?\d+m|windspeed)|wind(?!ing|ow)|\bvi?ento",
     "relative_humidity": r"\b(rh ?\d*m?\b|hum\b|humid|humed|umid)",
     "temp_air": r"\b(temp(?!o)|t ?2m\b|t ?amb|t ?air|dry ?bulb)",
     "pressure": r"\b(press|presi|baro)",
     "cloud_cover": r"cloud ?cover|nubosidad|nebulosidade",
     "precipitation": r"\b(rain\b|rainfall|precip|lluvia|chuva)",
-    "load": r"\b(load|demand|consum|carga)",
-    "pv_power": r"\b(pv|fv|solar|fotovolt|photovolt|produ|genera|gera[cd]|yield|rendim|pac\b"
-    r"|p ac\b|ac power|e total|e day|e today|tot w\b|inver[st])",
+    "load": r"\b(load|demand|consum|carga|us(e|age)\b)",
+    "pv_power": rf"\b({_PV}|inver[st]|{_MADE})",
 }
-# Power of an unnamed kind: the plant's, unless another column says more.
-_ANY_POWER = rf"\b({_POWER}|[km]wh?\b|p$)"
+_ANY_POWER = rf"\b({_POWER}|[km]wh?\b|p( avg| mean)?$)"
+# Another quantity, or another statistic than the mean.
 _SOMETHING_ELSE = re.compile(
-    r"\b(hi|low?|min|max|std|sd|dev|flag|qc|status|units?|dew|wet|dc|mv|smm|toa|k?v|k?var?h?|hz|a$)\b"
-    r"|\b(clear ?sky|clrsky|m(ax|in)im|gust|rajada|racha|rafaga|rocio|orvalho|panel|modul|cell"
-    r"|celula|bat+er|reac?tiv|ap+arent|factor|phs|phase|fase|export|import|volt|tension|corriente"
-    r"|current$|angle|zenith|extraterr|reflect|nominal|illum|lumin|infrared|capacity|reduc|shed|curtail|price"
-    r"|precio|cost|heat ?sink|internal|intern[oa]|indoor|inside|rate\b|feels|chill)"
+    r"\b(hi|low?|min|max|sd|dev|flag|qc|status|dew|wet|dc|mv|smm|toa|k?v|k?var?h?|hz|rpm|a$)\b"
+    r"|std\b|\bunits?$"
+    r"|\b(clear ?sky|clrsky|m(ax|in)im|deviat|gust|rajada|racha|rafaga|rocio|orvalho|panel|modul"
+    r"|cell|celula|bat+er|(dis)?charg|reac?tiv|ap+arent|factor|phs|phase|fase|export|import|volt"
+    r"|tension|corriente|current$|freq|frecuen|angle|zenith|extraterr|reflect|nominal|illum|lumin"
+    r"|infrared|capacity|price|precio|cost|rate\b|feels|chill|limit|error|vane|yaw)"
 )
-_OTHER_PLANTS = re.compile(
-    r"\b(wind|eolic|hydro|hidr|diesel|thermal|termic|gas\b|fuel|nuclear|coal|biomas|geoth|oil\b|genset)"
+# What could have been, or a share of what was.
+_NOT_THE_WHOLE = re.compile(
+    r"\b(theor|teoric|potential|potencial|possible|posible|avail|disponib|budget|virtual|specific"
+    r"|long term|adjusted|loss|lost|perdid|perda|reduc|shed|curtail|self|autoconsum|directly"
+    r"|feed ?in|purchas|from (the )?(grid|bat|pv|solar))"
 )
-_PREFERRED = re.compile(r"\b(air|aire|ar|amb\w*|total|tot|ac|ghi|dni|dhi|mean|avg)\b")
+# The temperature, pressure or humidity of one of these is not the weather's.
+_EQUIPMENT = re.compile(
+    r"\b(inv|conver|string|mppt|igbt|heat ?sink|radia[td]or|cabinet|board|control|trafo|transform"
+    r"|gen\b|genera|stator|rotor|winding|bear|cojinete|rodamiento|gear|hub|spinner|brake|motor"
+    r"|engine|oil|aceite|oleo|hyd|cool|refrig|exhaust|escape|water|agua|soil|suelo|fuel|internal"
+    r"|intern[oa]|indoor|inside|room|nac(elle)? temp)"
+)
+_KINDS = {
+    "pv_power": _PV,
+    "wind_power": _WIND,
+    "hydro": r"hydro|hidr",
+    "thermal": r"diesel|thermal|term[io]|gas\b|fuel|nuclear|coal|biomas|geot|oil\b|genset|bunker",
+}
+_USERS = "consum|load|carga|house|home|casa"
+_FLOW = re.compile(
+    rf"(.+?) (?:to|a|hacia|para) ?(?:the |la |el |los )?(grid|rede?\b|bat+er|{_USERS})"
+)
+_GENSET = r"diesel|genset|gen set|generator|generador|gerador|grupo|motor|engine|dg(?=\d|\b)"
+_PREFERRED = re.compile(r"\b(air|aire|ar|amb\w*|total|tot|system|ac|ghi|dni|dhi|mean|avg)\b")
 _NOT_MEASURED = re.compile(
     r"\b(nwp|forecast\w*|fcst|predict\w*|expected|scheduled?|day ahead|pronostic\w+|previs\w+"
     r"|programad[oa])\b"
@@ -170,12 +197,43 @@ def is_total(name: str) -> bool:
 
 def is_part(name: str) -> bool:
     """Return whether a header names one part of a plant."""
-    return bool(re.search(r"\b(inv|string|mppt|turbin|wtg|aerogen)", _text(name)))
+    return bool(re.search(r"\b(inv|string|mppt|turbin|wtg|aerogen|(wt|pv|fv|l) ?\d)", _text(name)))
 
 
 def says_air(name: str) -> bool:
     """Return whether a temperature's header says that it is the air's."""
-    return bool(re.search(r"\b(air|aire|ar|amb\w*|out\w*|ext\w*|t?2 ?m|dry)\b", _text(name)))
+    air = r"\b(air|aire|ar|t?amb\w*|tair|out(side|door)?|ext(ern\w+|erior)?|t?2 ?m|dry\w*)\b"
+    return bool(re.search(air, _text(name)))
+
+
+def is_of_a_machine(name: str) -> bool:
+    """Return whether a header is one that only an inverter's or a turbine's own log has."""
+    return bool(re.search(r"\b(mppt|rpm|[uv][ad]c|[vi]pv|(grid|ac|dc) volt)", _text(name)))
+
+
+def is_of_a_turbine(name: str) -> bool:
+    """Return whether a header names a part of a wind turbine."""
+    return bool(re.search(r"\b(nacelle|gondola|blade|pitch|yaw|wtg|wind turbine)", _text(name)))
+
+
+def is_genset(name: str) -> bool:
+    """Return whether a header begins to name a genset, like `Diesel 2` or `G3`."""
+    numbered = r"(g|ge|gen|u|unit|unidad) ?\d"
+    return kind_of_plant(name) in (None, "thermal") and bool(
+        re.search(rf"\b({_GENSET}|{numbered})", _text(name))
+    )
+
+
+def kind_of_plant(name: str) -> str | None:
+    """Return `pv_power`, `wind_power`, `hydro` or `thermal`, if a header or a cell names one."""
+    text = _text(name)
+    return next((kind for kind, word in _KINDS.items() if re.search(rf"\b({word})", text)), None)
+
+
+def flow(name: str) -> tuple[bool, bool] | None:
+    """For a header like `PV to grid`: whether it comes from PV, and whether it goes to the load."""
+    match = _FLOW.search(_text(name))
+    return match and (kind_of_plant(match[1]) == "pv_power", bool(re.match(_USERS, match[2])))
 
 
 def is_forecast(name: str) -> bool:
@@ -184,34 +242,51 @@ def is_forecast(name: str) -> bool:
 
 
 def says_only_power(name: str) -> bool:
-    """Return whether a header leaves open if the power is made or used."""
+    """Return whether a header leaves open which kind of plant made the power, or if it is used."""
+    return not re.search(rf"\b({_PV}|inver[st])|{_MEANINGS['load']}", _text(name))
+
+
+def may_be_a_reading(name: str) -> bool:
+    """Return whether a header is free of words such as `max`, `reactive` and `theoretical`."""
+    text = re.sub(_SET_POINT, "", _text(name))
+    return not (is_identifier(name) or _SOMETHING_ELSE.search(text) or _NOT_THE_WHOLE.search(text))
+
+
+def _is_ruled_out(variable: str, name: str, unit: Unit | None) -> bool:
     text = _text(name)
-    return not any(re.search(_MEANINGS[variable], text) for variable in ("pv_power", "load"))
+    if variable in ("temp_air", "pressure", "relative_humidity"):
+        return bool(_EQUIPMENT.search(text))
+    if variable in DIRECTIONS:
+        return bool(re.search(r"\brel", text))
+    if variable == "wind_speed":  # in a grid's records, a bare "wind" is a wind farm's power
+        return not (unit or re.search("sp(ee)?d|vel|ws", text))
+    if variable == "load":
+        return unit is None and kind_of_plant(name) == "thermal"  # the consumption of fuel
+    if variable == "pv_power":
+        other = unit is None and re.search(r"\b(speed|hours|horas|time|number)\b", text)
+        return bool(other) or kind_of_plant(name) not in (None, variable)
+    return False
 
 
 def meaning(name: str, unit: Unit | None) -> tuple[str, float] | None:
-    """Return the variable that a header names, and a score by which to choose among several."""
+    """Return the variable that a header names, and a score by which to choose among several.
+
+    Power of an unnamed kind is given as `pv_power`, which `says_only_power` tells apart.
+    """
     text = _text(name)
     if text.replace(" ", "_") in GLOSSARY:
         return text.replace(" ", "_"), 10
-    set_point = re.search(_SET_POINT, text) and (unit is None or unit.stored == "kW")
-    if is_identifier(name) or (
-        not set_point and re.search(rf"{_SOMETHING_ELSE.pattern}|limit", text)
-    ):
-        return None
-    if re.search(r"\btemp", text) and is_part(name):
+    is_power = unit is None or unit.stored == "kW"
+    if not may_be_a_reading(name) or flow(name) or (re.search(_SET_POINT, text) and not is_power):
         return None
     score = 2 + bool(_PREFERRED.search(text)) / 2
     if unit:
         score += 2 if unit.kind == "level" else 1
     for variable, pattern in _MEANINGS.items():
-        if not re.search(pattern, text) or (unit and unit.stored != GLOSSARY[variable].unit):
-            continue
-        # In a grid's records, a bare "wind" is a wind farm's power.
-        if variable == "wind_speed" and not (unit or re.search("sp(ee)?d|vel|ws", text)):
-            return None
-        return None if variable == "pv_power" and _OTHER_PLANTS.search(text) else (variable, score)
+        if re.search(pattern, text) and (not unit or unit.stored == GLOSSARY[variable].unit):
+            return None if _is_ruled_out(variable, name, unit) else (variable, score)
     if unit and unit.stored == "W/m2":
         return "ghi", score - 2
-    is_power = re.search(_ANY_POWER, text) and (unit is None or unit.stored == "kW")
-    return ("pv_power", score - 2) if is_power and not _OTHER_PLANTS.search(text) else None
+    if is_power and re.search(_ANY_POWER, text) and not kind_of_plant(name):
+        return "pv_power", score - 2
+    return None

@@ -157,6 +157,13 @@ def _floats(group: Group, match: re.Match[str], decimal: str) -> np.ndarray:
     return -values if match["sign"] in ("-", "(") or match["after"] else values
 
 
+def scale_between(own: Unit, unit: Unit) -> float | None:
+    """Return the factor from `own` to `unit`, or None if they are not of one quantity."""
+    charge = unit.stored == "kWh" and (own.stored, own.kind) == ("kW", "energy")
+    quantities = {(each.stored, each.shift, each.kind == "level") for each in (own, unit)}
+    return own.scale / unit.scale if charge or len(quantities) == 1 else None
+
+
 def _scale(group: Group, match: re.Match[str], unit: Unit | None) -> float | None:
     """Portals write 950 W and 1.2 kW in one column, so a cell's own unit counts."""
     if not match["unit"]:
@@ -164,12 +171,7 @@ def _scale(group: Group, match: re.Match[str], unit: Unit | None) -> float | Non
     own = find_unit(group.example(match.span("unit")))
     if own is None or unit is None or unit is AS_WRITTEN:
         return 1.0 if own else None
-    if unit.stored == "kWh" and own.kind == "energy" and own.stored == "kW":
-        return own.scale / unit.scale
-    alike = (own.stored, own.shift, own.kind == "level")
-    if alike != (unit.stored, unit.shift, unit.kind == "level"):
-        return None
-    return own.scale / unit.scale
+    return scale_between(own, unit)
 
 
 def _add(numbers: Numbers, group: Group, decimal: str | None, unit: Unit | None) -> bool:

@@ -48,6 +48,7 @@ _SEPARATORS = {
     _ALIGNED: "runs of spaces",
     " ": "spaces",
 }
+_SPACED = re.compile(r"\d+ \d+ \d")
 _BLOCK_BYTES = 2_000_000
 _TAIL_BYTES = 200_000
 _LINES_IN_A_CELL = 10
@@ -368,7 +369,9 @@ def open_text(raw: bytes, settings: FileFormat) -> Table:
         ):
             kind = f"{encoding} text, with the date in its title"
             return table_of_rows(kind, dated, settings.time_columns)
-        if layout := find_layout(rows, settings.time_columns):
+        layout = find_layout(rows, settings.time_columns)
+        # Where spaces separate cells, the parts of `13 05 2024` are columns of their own.
+        if layout and not (separator == _ALIGNED and _SPACED.match(layout.cells(layout.anchor)[0])):
             break
     else:
         raise why_no_table(lines)

@@ -18,7 +18,11 @@ from pv_pipeline.sources.files.limits import (
 
 Record = dict[str, str]
 
-_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*[{\[])')
+# Web pages fetch JSON inside a script's call or assignment: `show({...});` or `var data = [...]`.
+_START = re.compile(
+    rb"(\xef\xbb\xbf)?\s*(?P<script>(/\*\*/\s*)?[\w$.]+\s*\(|(var|let|const) +[\w$]+\s*=)?"
+    rb'\s*(?=\{\s*"|\[\s*[{\[])'
+)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _REMEDY = "Export a shorter period, or export it as CSV."
 _TOO_MANY = f"it has too many values for a JSON file. {_REMEDY}"
@@ -48,6 +52,8 @@ def _parse(raw: bytes) -> list[Any]:
         parse_float=lambda text: text if "e" in text.lower() else f"{text}e0", parse_int=str
     )
     text, documents, end = raw.decode("utf-8-sig", "replace"), [], 0
+    if (start := _START.match(raw)) and start["script"]:
+        text, end = text.rstrip("); \t\r\n"), len(start[0].decode("utf-8-sig"))
     try:
         while following := re.compile(r"\S").search(text, end):
             document, end = decoder.raw_decode(text, following.start())
@@ -98,6 +104,16 @@ def _side_by_side(tables: dict[str, list[Record]]) -> list[Record]:
     return list(joined.values())
 
 
+def _is_by_column(node: dict[str, Any]) -> bool:
+    """Whether each value is a column, as an object whose keys number the rows."""
+    columns = list(node.values())
+    return (
+        len(columns) > 1
+        and all(isinstance(each, dict) and each.keys() == columns[0].keys() for each in columns)
+        and all(key.isdigit() and not _is_time(key) for key in columns[0])
+    )
+
+
 def _records(node: Any, names: Any = None) -> list[Record]:
     """Each single value of an object is repeated in the rows of the tables inside that object."""
     if not _is_nested(node):
@@ -109,6 +125,9 @@ def _records(node: Any, names: Any = None) -> list[Record]:
         return [record for item in node for record in _records(item)]
     if len(node) > 1 and all(map(_is_time, list(node)[:5])):
         return [{"time": key} | row for key, item in node.items() for row in _records(item)]
+    if _is_by_column(node):
+        numbers = next(iter(node.values()))
+        return _records([{name: column[n] for name, column in node.items()} for n in numbers])
     titles = next((node.pop(key) for key in _NAMES if isinstance(node.get(key), list)), None)
     constants, tables = {}, {}
     for key, item in node.items():

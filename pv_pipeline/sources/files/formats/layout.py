@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import chain
@@ -84,6 +84,16 @@ class Layout:
         stated = (names.bare_unit(row[position]) for row in below)
         return next(filter(None, stated), None) or names.unit_in(self.names[position])
 
+    def unit_column(self, position: int) -> int | None:
+        """Return the next column, if it is called like `Unit` or `Power unit`."""
+        if position + 1 < len(self.names):
+            own = re.escape(names.plain(self.names[position]))
+            word = "(units?|unidad(es?)?|uom)"
+            following = names.plain(self.names[position + 1])
+            if re.fullmatch(f"({own})?{word}|{word}(de)?({own}|medida)", following):
+                return position + 1
+        return None
+
     def cells(self, position: int) -> list[str]:
         """Return one column's cells in the sample of rows."""
         return [row[position] for row in self.sample]
@@ -119,6 +129,11 @@ def is_serial(cell: str) -> bool:
         return False
 
 
+def _places(wanted: Sequence[str]) -> list[int]:
+    """The positions, from 0, that are given like `#3`."""
+    return [int(name[1:]) - 1 for name in wanted if re.fullmatch(r"#[1-9]\d{0,4}", name)]
+
+
 def _under_named_columns(
     rows: Rows, kinds: Rows, time_columns: tuple[str, ...]
 ) -> tuple[int, int] | None:
@@ -127,7 +142,7 @@ def _under_named_columns(
         if "stamp" in kinds[index] or "text" not in kinds[index]:
             continue
         roles = [names.time_role(cell) for cell in row]
-        named = [names.positions(name, [row]) for name in time_columns]
+        named = [[] if _places([name]) else names.positions(name, [row]) for name in time_columns]
         if named and all(named):
             anchor = named[0][0]
         elif "year" in roles and ({"month", "day"} <= set(roles) or "day_of_year" in roles):
@@ -144,7 +159,7 @@ def _under_named_columns(
 
 def _at_positions(rows: Rows, kinds: Rows, time_columns: tuple[str, ...]) -> tuple[int, int] | None:
     """Without a header, the columns of the year and of the other parts are given by position."""
-    places = [int(name[1:]) - 1 for name in time_columns if re.fullmatch(r"#\d{1,5}", name)]
+    places = _places(time_columns)
     if len(places) < max(3, len(time_columns)) or max(places) >= len(rows[0]):
         return None
     numeric = [all(row[place] == "number" for place in places) for row in kinds]
@@ -152,8 +167,12 @@ def _at_positions(rows: Rows, kinds: Rows, time_columns: tuple[str, ...]) -> tup
     return next(((start, places[0]) for start in starts), None)
 
 
-def _dated_rows(rows: Rows, kinds: Rows) -> tuple[int, list[int]]:
-    """The column with most dates, and the rows in which it has one."""
+def _dated_rows(rows: Rows, kinds: Rows, given: list[int]) -> tuple[int, list[int]]:
+    """The column with most dates, and the rows in which it has one.
+
+    Plain numbers are dates only where a header or the user says so, or where nothing names the
+    first column and its numbers only rise.
+    """
     best: tuple[int, list[int]] = (0, [])
     for column in range(len(rows[0])):
         dated = [i for i, row in enumerate(kinds) if row[column] == "stamp"]
@@ -165,15 +184,21 @@ def _dated_rows(rows: Rows, kinds: Rows) -> tuple[int, list[int]]:
         serials = [i for i, row in enumerate(rows) if is_serial(row[column])]
         if len(serials) > len(best[1]):
             above = [row[column] for row in rows[: serials[0]]]
-            unnamed_index = column == 0 and not best[1] and above and not above[-1]
-            if unnamed_index or any(map(names.time_role, above[-_HEADER_ROWS:])):
+            numbers = [float(rows[i][column].replace(",", ".")) for i in serials]
+            unnamed = not above[-1] if above else len(numbers) > 2 and numbers == sorted(numbers)
+            first = column == 0 and not best[1] and unnamed
+            if first or column in given or any(map(names.time_role, above[-_HEADER_ROWS:])):
                 best = (column, serials)
     return best
 
 
-def _at_dates(rows: Rows, kinds: Rows) -> tuple[int, int] | None:
-    anchor, dated = _dated_rows(rows, kinds)
+def _at_dates(rows: Rows, kinds: Rows, given: list[int]) -> tuple[int, int] | None:
+    anchor, dated = _dated_rows(rows, kinds, given)
     if not dated:
+        return None
+    # A date above a wider table without dates, such as that of the export, is not a reading's.
+    width = sum(map(bool, rows[dated[-1]]))
+    if len(dated) <= min(3, sum(row.count("number") > width for row in kinds[dated[-1] :])):
         return None
     # A few dates above the header belong to the title.
     used = [column for column, cell in enumerate(rows[dated[-1]]) if cell]
@@ -215,7 +240,11 @@ def find_layout(rows: Rows, time_columns: tuple[str, ...] = ()) -> Layout | None
     rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in rows]
     kinds = [[kind_of(cell) for cell in row] for row in rows]
     positional = _at_positions(rows, kinds, time_columns)
-    found = positional or _under_named_columns(rows, kinds, time_columns) or _at_dates(rows, kinds)
+    found = (
+        positional
+        or _under_named_columns(rows, kinds, time_columns)
+        or _at_dates(rows, kinds, _places(time_columns[:1]))
+    )
     if not found:
         return None
     start, anchor = found
@@ -226,7 +255,13 @@ def find_layout(rows: Rows, time_columns: tuple[str, ...] = ()) -> Layout | None
     worths = {i: _worth_as_names(above[i], used, anchor) for i in reversed(block)}
     names_row = max(worths, key=worths.__getitem__) if any(worths.values()) else None
     if names_row is None or (positional and not all(above[names_row][i] for i in used)):
-        return Layout(start, anchor, None, [""] * width, [], above, sample)
+        # A logger that writes its header only when it starts may have it below some readings.
+        later = [
+            row
+            for row, kind in zip(sample, kinds[start:], strict=True)
+            if names.time_role(row[anchor]) and "number" not in kind and kind.count("text") > 1
+        ][:1]
+        return Layout(start, anchor, None, next(iter(later), [""] * width), later, above, sample)
     first = names_row
     while first - 1 in block and any(above[first - 1][1:]):
         first -= 1

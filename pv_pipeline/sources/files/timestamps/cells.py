@@ -40,6 +40,8 @@ _DATES = [
     for pattern in (
         r"(?P<year>9999) *[-/._] *(?P<month>99?) *[-/._] *(?P<day>99?)(?!9)",
         r"(?<!:)(?P<a>99?) *(?P<_>[-/.]) *(?P<b>99?) *(?P=_) *(?P<c>9999|99)(?!9)",
+        r"(?<![:.,-])(?P<a>99?) (?P<b>99?) (?P<c>9999)(?=\s*$|,? +99?:99)",
+        r"(?P<year>9999) (?P<month>99?) (?P<day>99?)(?=,? +99?:99)",
         rf"{_NAME} +(?P<day>99?)(?= 99:99:99 (?:[a-z]+ )?(?P<year>9999)$)",
         rf"(?P<year>9999){_GAP}{_NAME}{_GAP}(?P<day>99?)(?![9:])",
         rf"{_DAY}{_GAP}{_NAME}{_GAP}(?P<year>9999|99)(?!9)",
@@ -54,9 +56,13 @@ _WEEKDAY = (
 _LEAD = rf"""(?:[\s,.:;_="'@#()-]|{_WEEKDAY}|t(?=9)|at\b|a las?\b|a_?s\b)*+"""
 _TAIL = (
     r"\s*(?:hrs?|hs|h)?\.?\s*(?:(?P<half>[ap])\.?\s*m\b\.?)?\s*\(?(?P<utc>z\b|utc|gmt)?"
+    # An offset may follow its zone's abbreviation, which for some zones is a number: -05-0500.
+    r"(?:[a-z]{2,5}(?= ?[+-]99:?99)|[+-]99(?:99)?(?=[+-]9999\s*$))?"
     r"(?:\s*(?P<sign>[+-])\s*(?P<offset_hour>99?)(?::?(?P<offset_minute>99))?)?"
     r"(?P<until>\s*(?:[-~]|to\b|a\b)\s*9[9\s:./-]*(?:[ap]m)?|/(?:9999-[9t\s:.z+-]+|pt9+[hms]))?"
     r"""\s*\(?(?P<zone>[a-z]{1,4}t|mes?z|utc)?(?:/[a-z]{1,4}t)?[\s"'#)*]*"""
+    # An offset may be followed by its zone's name, as Java and JavaScript write it.
+    r"(?(sign)(?:\[[a-z_/]+\]|\([a-z_ ]+\))?)"
 )
 _CLOCKS = [
     re.compile(_LEAD + pattern + _TAIL)

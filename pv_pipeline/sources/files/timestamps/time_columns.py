@@ -1,6 +1,7 @@
 """Which columns hold the time, what the file says about it, and what it must satisfy."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime, tzinfo
 
@@ -26,13 +27,21 @@ from pv_pipeline.sources.files.timestamps.cells import (
 from pv_pipeline.sources.files.timestamps.row_times import Walls
 
 _EDGE_WORDS = {
-    "start": {"start", "begin", "beginning", "from", "inicio", "inicial", "desde"},
+    "start": {"start", "begin", "beginning", "from", "inicio", "inicial", "desde", "comienzo"},
     "end": {"end", "ending", "to", "until", "fin", "final", "fim", "hasta", "he"},
+    "middle": {"middle", "midpoint"},
 }
 ISSUE_WORDS = {"issue", "issued", "init", "run", "reference", "emision", "emissao", "created"}
-_UTC_TITLE = re.compile(
+_ZONE_TITLE = re.compile(
     r"(?i)(time ?zone|time reference|time standard|zona horaria|huso horario|fuso hor.rio)"
-    r"\W+(utc|gmt|universal time( \(utc?\))?)"
+    r"\W+(?:(?P<utc>utc|gmt|universal time( \(utc?\))?)|\w+/[\w/-]+)"
+)
+# A sentence about the timestamps, with the word for an edge, such as `start`, as its group.
+_LABEL_TITLE = re.compile(
+    r"\b(?:time ?stamps?|times?|dates?|horas?|fechas?|marcas? de tiempo|horarios?)\b.{0,40}?"
+    r"\b(start|beginning|middle|midpoint|end|inicio|comienzo|fin|final|fim)"
+    r" (?:of|del?|do|da)(?: the| each| an?| la| cada)?(?: \w+){0,2}?"
+    r" (?:step|interval|period|hour|hora|paso)"
 )
 _TMY3 = ["Date (MM/DD/YYYY)", "Time (HH:MM)"]
 _ORDER_HINTS = {
@@ -49,6 +58,13 @@ TOO_COARSE = (
 def stated_label(name: str) -> str | None:
     """Return the edge of the interval that a header names, or None."""
     return next((edge for edge, known in _EDGE_WORDS.items() if known & set(words(name))), None)
+
+
+def titled_label(layout: Layout) -> str | None:
+    """Return the edge in a line above the table, like `Times mark the end of each interval`."""
+    lines = (" ".join(words(" ".join(row))) for row in layout.above)
+    edges = {stated_label(edge) for line in lines for edge in _LABEL_TITLE.findall(line)}
+    return edges.pop() if len(edges) == 1 else None
 
 
 def _header_text(layout: Layout, columns: dict[str, int]) -> str:
@@ -70,12 +86,20 @@ def stated_timezone(layout: Layout, columns: dict[str, int]) -> str | None:
 
 def implied_timezone(layout: Layout, columns: dict[str, int]) -> str | None:
     """Return a time zone that is named less plainly: in a header like `TimestampUTC`, in a title
-    like `Time zone: UTC`, or in the first line of a TMY3 file."""
+    like `Time zone: UTC`, by a name like `America/Lima`, or in the first line of a TMY3 file."""
     if layout.names[:2] == _TMY3 and re.fullmatch(r"-?\d+\.\d+", hours := layout.above[0][3]):
         return f"UTC{'-' if hours[0] == '-' else '+'}{int(abs(float(hours))):02}:00"
-    named = {"utc", "gmt", "zulu"} & set(words(_header_text(layout, columns)))
-    titled = any(_UTC_TITLE.fullmatch(" ".join(row).strip(" #")) for row in layout.above)
-    return "UTC" if named or titled else None
+    header = _header_text(layout, columns)
+    lines = (" ".join(row).strip(" #") for row in layout.above)
+    titles = [match for line in lines if (match := _ZONE_TITLE.fullmatch(line))]
+    if {"utc", "gmt", "zulu"} & set(words(header)) or any(title["utc"] for title in titles):
+        return "UTC"
+    text = " ".join([header, *(title[0] for title in titles)])
+    for name in re.findall(r"\b(?:A[a-z]{3,9}|Europe|Indian|Pacific)/[\w/-]+", text):
+        with suppress(ValueError):
+            parse_timezone(name)
+            return str(name)
+    return None
 
 
 def stated_order(layout: Layout, columns: dict[str, int]) -> str | None:
@@ -101,13 +125,18 @@ def timestamp_columns(layout: Layout) -> list[int]:
     return found or [i for i in [layout.anchor] if kind_of(layout.cells(i)[0]) == "stamp"]
 
 
-def _best(layout: Layout, positions: list[int], label: str | None) -> int:
-    """Of several like columns: the one that tells the time of day, at the edge that is wanted."""
+def _best(
+    layout: Layout, positions: list[int], label: str | None, values: Sequence[int] = ()
+) -> int:
+    """Of several like columns: one that dates the rows with `values`, tells the time of day, and
+    is at the edge that is wanted."""
+    filled = [row for row in layout.sample if any(row[i] for i in values or positions)]
 
-    def rank(position: int) -> tuple[bool, bool, bool, bool]:
+    def rank(position: int) -> tuple[bool, ...]:
         name, cells = layout.names[position], layout.cells(position)
         return (
             not ISSUE_WORDS & set(words(name)),
+            sum(bool(row[position]) for row in filled) >= 0.9 * len(filled),
             len(set(cells)) > len(cells) / 2,
             stated_label(name) == label,
             not {"utc", "gmt"}.isdisjoint(words(name)),
@@ -147,9 +176,16 @@ def _time_of_day(layout: Layout, free: list[int], label: str | None) -> dict[str
 
 
 def find_time_columns(
-    layout: Layout, settings: FileFormat, label: str | None = None, daily: bool = False
+    layout: Layout,
+    settings: FileFormat,
+    label: str | None = None,
+    daily: bool = False,
+    values: Sequence[int] = (),
 ) -> dict[str, int]:
-    """Part of the time → position. With `daily`, a row is a day and only its date is sought."""
+    """Part of the time → position. With `daily`, a row is a day and only its date is sought.
+
+    `values` are the positions of the readings that need a time.
+    """
     if settings.time_columns:
         return _given(layout, settings.time_columns)
     issue = layout.position(settings.issue_time_column) if settings.issue_time_column else None
@@ -157,7 +193,7 @@ def find_time_columns(
     timestamps = [position for position in dated if position != issue]
     roles = {time_role(name): i for i, name in reversed(list(enumerate(layout.names)))}
     if timestamps:
-        found = {"stamp": _best(layout, timestamps, label)}
+        found = {"stamp": _best(layout, timestamps, label, values)}
         seconds = read_timestamps(pa.array(layout.cells(found["stamp"]))).seconds
         if len(np.unique(seconds[seconds >= 0])) > 1:
             return found
@@ -203,13 +239,13 @@ def report_undated(
     written = " ".join(str(trimmed(columns[i].take(rows[[first]]))[0]) for i in timing)
     example = f"(first: {quoted(written)} on {table.place(rows[first])})"
     like_dates = pc.match_substring_regex(cells, r"^\W*\d").to_numpy(zero_copy_only=False)
+    unread = counted(int((filled | reading).sum()), "row")
     if not dated.any() or (reading & (like_dates | ~filled)).sum() > max(3, dated.sum() / 4):
         raise FileError(
-            f"the time cannot be read in {counted(int(filled.sum()), 'row')} {example}. Check "
+            f"the time cannot be read in {unread} {example}. Check "
             "`time_columns` and `date_order`, or write times like 2024-03-31 14:00."
         )
-    skipped = counted(int((filled | reading).sum()), "row")
-    table.notes.append(f"Skipped {skipped} without a date and time {example}.")
+    table.notes.append(f"Skipped {unread} without a date and time {example}.")
 
 
 def possible_orders(table: Table, walls: Walls, given: str | None) -> Walls:
@@ -264,6 +300,8 @@ def check_clock(
         raise FileError("its times are ranges, of which the first is read. Set `label: start`.")
     if source.label == "start" and (timestamps.seconds == DAY).any() and "period" not in columns:
         table.notes.append("It has timestamps of 24:00, which usually mark ends. Check `label`.")
+    if (titled := titled_label(table.layout)) not in (None, source.label):
+        table.notes.append(f"Its title says that a timestamp marks the {titled}. Check `label`.")
     if (timestamps.offsets != NO_OFFSET).any():
         return []
     if timestamps.zone_word:
