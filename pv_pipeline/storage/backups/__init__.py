@@ -1,0 +1,1 @@
+"""Backups: a whole project as one zip, with a manifest of checksums."""
