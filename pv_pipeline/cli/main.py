@@ -8,6 +8,7 @@ import click
 
 from pv_pipeline.cli.add_site import add_site
 from pv_pipeline.cli.alerts import test_alert
+from pv_pipeline.cli.backup import backup, restore, verify
 from pv_pipeline.cli.console import make_output_safe
 from pv_pipeline.cli.doctor import doctor
 from pv_pipeline.cli.manage_sites import forget, remove_site, rename_site
@@ -56,5 +57,8 @@ for command in (
     *(demo, add_site, read, run, forecast, rollback, status, sql, report, ui, worker, doctor),
     *(forget, remove_site, rename_site, serve),
     test_alert,
+    backup,
+    restore,
+    verify,
 ):
     main.add_command(command)

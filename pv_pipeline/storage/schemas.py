@@ -348,7 +348,7 @@ SCHEMAS: dict[str, Schema] = {
         _MODEL
         | _LEAD
         | {
-            "scope": ("text", "`all` or `daylight`"),
+            "scope": ("text", "`all`, `daylight`, or `unflagged` if some readings are flagged"),
             "metric": ("text", "Its name"),
             "value": ("number", "Its value"),
             "reference": ("text", "What `skill` is measured against"),
