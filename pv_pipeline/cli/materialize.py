@@ -57,7 +57,7 @@ def _show_results(jobs: "Launcher", site_ids: Sequence[str], with_scores: bool) 
     from pv_pipeline.cli.output import print_results
     from pv_pipeline.stages.cache import Context
     from pv_pipeline.stages.graph import result_of
-    from pv_pipeline.stages.operation.health import model_stages
+    from pv_pipeline.stages.operation.health import model_steps
 
     valid, _ = jobs.project.sites()
     sites, context = [valid[name] for name in site_ids if name in valid], Context(jobs.project)
@@ -65,7 +65,7 @@ def _show_results(jobs: "Launcher", site_ids: Sequence[str], with_scores: bool) 
     jobs.failures += [
         f"{site.id}: {stage.name} failed for {problem}"
         for site in (sites if with_scores else ())
-        for stage in model_stages(site)
+        for stage in model_steps(site)
         for problem in result_of(context, site, stage).problems
     ]
 
@@ -85,12 +85,15 @@ def _show_if_up_to_date(project: "Project", site_ids: list[str]) -> bool:
     """Print the results without loading Dagster, if no site has any work to do."""
     from pv_pipeline.stages.cache import Context
     from pv_pipeline.stages.operation.health import notify
-    from pv_pipeline.stages.operation.timetable import is_up_to_date
+    from pv_pipeline.stages.operation.planner import Trigger, plan
 
     context, valid = Context(project), project.sites()[0]
-    if project.settings().push or not all(
-        name in valid and is_up_to_date(context, valid[name]) for name in site_ids
-    ):
+    if project.settings().push or not valid.keys() >= {*site_ids}:
+        return False
+    grids = {grid for name in site_ids if (grid := valid[name].grid)}
+    # The first site that has work is enough to tell.
+    due = (plan(context, [name], Trigger.COMMAND) for name in site_ids)
+    if any(due) or plan(context, [], Trigger.COMMAND, grids=grids):
         return False
     from pv_pipeline.cli.output import print_results
 
@@ -119,6 +122,7 @@ def _train_and_forecast(
         jobs.forecast(ready, new_data=False)
         if count_set_aside(project) == before:
             break
+    jobs.simulate(ready)
     return ready
 
 
@@ -213,18 +217,19 @@ def demo(root: Path, name: str) -> None:
         undated = [each for each in ready if island and not project.site(each).replay_at]
         jobs.forecast([each for each in ready if each not in undated], new_data=False)
         for site_id in undated:
-            latest = last_result(project, site_id, "observations").data["latest"]
+            latest = last_result(project, site_id, "observations").record.latest
             jobs.forecast([site_id], datetime.fromisoformat(max(latest.values())), new_data=False)
+        jobs.simulate(ready)
         index = jobs.report()
         _show_results(jobs, ready, with_scores=True)
     if island:
         click.echo("\nThis was a replay: each forecast starts at its site's last reading.")
         click.echo(f"{island} is made up, from the real weather of Sand Point, Alaska.")
     click.echo(f"Next: {command_line(root, 'ui')}")
+    click.echo(f"Open the report: {index}")
     if island and index:
         page = index.parent / project.settings().language / page_path("grids", island)
-        click.echo(f"Open the island's plan: {page}")
-    click.echo(f"Open the report: {index}")
+        click.echo(f"Open the shift's page: {page}")
 
 
 @click.command()
@@ -243,7 +248,7 @@ def rollback(root: Path, site_id: str) -> None:
         click.echo(f"{site_id}: {key} is now issued by {version}")
     # A site that has only replays, such as the demo's, gets its last replay again.
     latest, as_of = latest_forecasts(context, site).values(), None
-    if latest and not stages.result_of(context, site, stages.FORECASTS).data.get("made_at"):
+    if latest and not stages.result_of(context, site, stages.FORECASTS).record.made_at:
         as_of = max(datetime.fromisoformat(row["issue_time"]) for row in latest)
         as_of = as_of if all(row["replay"] for row in latest) else None
     with _jobs(project) as jobs:

@@ -15,13 +15,12 @@ from pv_pipeline.outputs.webhook import project_alerts
 from pv_pipeline.reports.outlook import Outlook, outlook_of
 from pv_pipeline.sites.fields import format_figure
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import last_result
+from pv_pipeline.stages.cache import Context, last_result
 from pv_pipeline.stages.graph import FORECASTS
-from pv_pipeline.stages.grids.grid_alerts import GRID_ALERTS
+from pv_pipeline.stages.operation.health import status_of
 from pv_pipeline.storage.forecast_log import read_issued
 from pv_pipeline.storage.paths import latest_file
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.state import read_state
 from pv_pipeline.storage.tables import read_table
 
 # With more sites than this, no tables are printed, so that the warnings stay on the screen.
@@ -83,7 +82,7 @@ def _print_days(outlook: Outlook) -> None:
 
 def _print_forecast(project: Project, site: Site) -> None:
     made = last_result(project, site.id, FORECASTS.name)
-    for key, when in made.data.get("issue_times", {}).items() if made.fingerprint else ():
+    for key, when in made.record.issue_times.items() if made.fingerprint else ():
         product, _, target = key.rpartition("/")
         at = pd.Timestamp(when)
         rows = read_issued(project, "forecasts", site.id, at, at, product=product, target=target)
@@ -127,9 +126,9 @@ def print_results(project: Project, sites: Sequence[Site], with_scores: bool) ->
         _print_forecast(project, site)
     for site in sites:
         _print_warnings(project, site)
-    for owner in sorted({f"grid {site.grid}" for site in sites if site.grid}):
-        for record in GRID_ALERTS.values():
-            for message in read_state(project, owner, record).get("problems", []):
-                click.echo(f"Warning: {owner}: {message}", err=True)
+    for grid in sorted({site.grid for site in sites if site.grid}):
+        for found in status_of(Context(project), grid, is_grid=True).findings:
+            if found.alert and found.level != "error":
+                click.echo(f"Warning: {found.owner}: {found.text}", err=True)
     for alert in project_alerts(project):
         click.echo(f"Warning: {alert.message}", err=True)

@@ -1,32 +1,14 @@
 """The `status` command: each site's latest forecasts, and what needs attention."""
 
 import json
-from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from pv_pipeline.cli.console import command_line, open_project
 
-if TYPE_CHECKING:
-    from pv_pipeline.stages.cache import Context
-
 _EXIT_STATUS = {"ok": 0, "attention": 1, "overdue": 2}
-
-
-def _work_due(context: "Context", status: dict[str, Any]) -> dict[str, Any]:
-    from pv_pipeline.stages.graph import retraining_due
-    from pv_pipeline.stages.operation.timetable import pending_steps
-
-    due, pending = {}, False
-    # If this fails, the cause is already among the alerts.
-    with suppress(Exception):
-        site = context.sites[status["site"]]
-        due = retraining_due(context, site)
-        pending = any(group[0].kind != "forecast" for group in pending_steps(context, site))
-    damaged = any(alert["kind"] == "damage" for alert in status["alerts"])
-    return {"needs_run": pending or damaged, "retraining_due": due}
 
 
 def _age(hours: float) -> str:
@@ -66,9 +48,7 @@ def status(root: Path, as_json: bool) -> None:
     from pv_pipeline.stages.cache import Context
     from pv_pipeline.stages.operation.project_status import project_status
 
-    document = project_status(context := Context(open_project(root)))
-    for site in document["sites"]:
-        site |= _work_due(context, site)
+    document = project_status(Context(open_project(root)), with_work=True)
     if as_json:
         click.echo(json.dumps(document, indent=1))
     else:

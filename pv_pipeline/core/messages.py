@@ -1,6 +1,26 @@
-"""Stable codes for messages, so that no program has to recognise a message by its wording."""
+"""What the pipeline tells its users, with codes, so that no program has to read the wording."""
+
+from typing import Literal, NamedTuple
 
 from pv_pipeline.core.errors import describe
+
+
+class Finding(NamedTuple):
+    """Something that users must know of a site, a grid or the project.
+
+    `code` names the kind of message. One with an `alert`, which is a kind of alert such as
+    `problems`, needs attention: `status`, /health and the webhook give it. `subject` is the task or
+    file that it is about, if that is less than its whole step. The run fills in `owner`, which is a
+    site's id or `grid NAME`, and `step`.
+    """
+
+    level: Literal["note", "warning", "error"]
+    code: str | None
+    text: str
+    alert: str | None = None
+    subject: str = ""
+    owner: str = ""
+    step: str = ""
 
 
 class _Coded(str):

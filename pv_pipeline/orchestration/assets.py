@@ -1,7 +1,7 @@
 """The assets. Each one runs a stage for one partition and reports the result to Dagster."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -14,24 +14,11 @@ from pv_pipeline.orchestration.jobs import run_sites
 from pv_pipeline.orchestration.resources import REPORT_URL_VARIABLE, ProjectFolder
 from pv_pipeline.orchestration.runs import EXTRA_MODEL_TAG, PLACEHOLDER_VERSION, RETRAIN_TAG
 from pv_pipeline.stages import graph as stages
-from pv_pipeline.stages.cache import Stage, refresh
-from pv_pipeline.stages.operation.cycle import CycleResult, run_grids
+from pv_pipeline.stages.cache import Step, refresh
+from pv_pipeline.stages.operation.cycle import run_step, run_steps
+from pv_pipeline.stages.operation.health import status_of
 from pv_pipeline.storage.schemas import SCHEMAS
 
-_CHECKS = {
-    "schema": "Columns and types match the table's schema.",
-    "duplicates": "No key appears twice.",
-    "range": "Every reading is physically possible.",
-    "completeness": "At least 90 % of the timestamps have a value.",
-    "clock": "The timestamps of the readings agree with the position of the sun.",
-    "units": "The size of the readings fits their unit and the capacity.",
-    "site_keys": "The readings call for no key that the site file lacks, such as `changes`.",
-    "skill": "The champion is more accurate than its baseline in the test period.",
-    "basis": "No fallback was needed.",
-    "freshness": "The readings were current at the issue time.",
-    "feasible": "The plan meets demand, holds the reserve and keeps every rule of the grid file.",
-    "drift": "Recent errors are about as large as those of the validation period.",
-}
 _NOT_REQUESTED = "The site file does not ask for this model, so it was not trained."
 
 
@@ -39,12 +26,12 @@ def _options(
     name: str,
     keys: dg.PartitionsDefinition,
     description: str | None = None,
-    checks: str = "",
+    checks: Mapping[str, str] = {},
     table: str | None = None,
 ) -> dict[str, Any]:
     specs = [
-        dg.AssetCheckSpec(check, asset=name, description=_CHECKS[check], partitions_def=keys)
-        for check in checks.split()
+        dg.AssetCheckSpec(check, asset=name, description=text, partitions_def=keys)
+        for check, text in checks.items()
     ]
     schema = SCHEMAS[table or name]
     columns = [dg.TableColumn(column, *described) for column, described in schema.columns.items()]
@@ -61,9 +48,9 @@ def _options(
     }
 
 
-def _site_asset(stage: Stage, group: str, description: str | None = None, **more: str) -> Any:
+def _site_asset(stage: Step, group: str, description: str | None = None, **more: str) -> Any:
     @dg.asset(
-        **_options(stage.name, partitions.SITES, description, **more),
+        **_options(stage.name, partitions.SITES, description, stage.checks, **more),
         group_name=group,
         deps=parents(stage),
         code_version=stage.code_version,
@@ -75,11 +62,14 @@ def _site_asset(stage: Stage, group: str, description: str | None = None, **more
             "retrain": RETRAIN_TAG in context.run.tags,
             "new_data": stage in stages.PREPARATION,
         }
-        with folder.stages(context, **options) as (run, recorder):
+        with folder.stages(context, **options) as (run, _):
             site = run.project.site(context.partition_key)
-            result = refresh(stage, run, site)
+            try:
+                result = run_step(run, stage, site)
+            finally:
+                status_of(run, site.id, store=True)
             if stage is stages.FORECASTS and site.grid:
-                run_grids(run, {site.grid}, recorder.record_grid, cycle := CycleResult())
+                cycle = run_steps(run, [], stages.GRID_STEPS, [site.grid])
                 for owner, messages in cycle.failures.items():
                     context.log.warning("%s: %s", owner, " ".join(messages))
             return materialize_result(context, run.project, site.id, result)
@@ -117,11 +107,11 @@ def _training_asset(name: str, library: str, description: str) -> Any:
     return training_asset
 
 
-def _grid_asset(stage: Stage, checks: str) -> Any:
-    mapping = None if stage is stages.DISPATCH else partitions.LINEAGE_ONLY
+def _grid_asset(stage: Step) -> Any:
+    mapping = partitions.LINEAGE_ONLY if stage.inputs[0].scope == "grid" else None
 
     @dg.asset(
-        **_options(stage.name, partitions.GRIDS, checks=checks),
+        **_options(stage.name, partitions.GRIDS, checks=stage.checks),
         group_name="forecasting",
         deps=[dg.AssetDep(name, partition_mapping=mapping) for name in parents(stage)],
         code_version=stage.code_version,
@@ -131,7 +121,10 @@ def _grid_asset(stage: Stage, checks: str) -> Any:
     ) -> dg.MaterializeResult:
         with folder.stages(context) as (run, _):
             grid = context.partition_key
-            return materialize_result(context, run.project, grid, stage.call(run, grid))
+            try:
+                return materialize_result(context, run.project, grid, run_step(run, stage, grid))
+            finally:
+                status_of(run, grid, is_grid=True, store=True)
 
     return grid_asset
 
@@ -187,7 +180,6 @@ ASSETS = [
     _site_asset(
         stages.OBSERVATIONS,
         "cleaning",
-        checks="schema duplicates range completeness clock units site_keys",
     ),
     _site_asset(
         stages.PLAN,
@@ -206,13 +198,12 @@ ASSETS = [
         "The ensemble of models that issues the forecasts. It is chosen on validation data.",
         table="champion_weights",
     ),
-    _site_asset(stages.BACKTESTS, "evaluation", checks="schema duplicates"),
-    _site_asset(stages.SCORES, "evaluation", checks="skill"),
+    _site_asset(stages.BACKTESTS, "evaluation"),
+    _site_asset(stages.SCORES, "evaluation"),
     _site_asset(stages.COMPARISONS, "evaluation"),
-    _site_asset(stages.FORECASTS, "forecasting", checks="basis freshness"),
-    _site_asset(stages.LIVE_SCORES, "forecasting", checks="drift"),
-    _grid_asset(stages.NET_LOAD, "basis"),
-    _grid_asset(stages.DISPATCH, "feasible"),
+    _site_asset(stages.FORECASTS, "forecasting"),
+    _site_asset(stages.LIVE_SCORES, "forecasting"),
+    *map(_grid_asset, (*stages.GRID_STEPS, *stages.GRID_EVALUATION)),
     replayed_nights,
     report,
     *external_assets(),

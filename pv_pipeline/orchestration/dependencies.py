@@ -7,7 +7,7 @@ one that is not tracked passes through an external asset, which the UI shows but
 
 import dagster as dg
 
-from pv_pipeline.stages.cache import Input, Stage
+from pv_pipeline.stages.cache import Input, Step
 from pv_pipeline.stages.graph import STEPS, TRAINING
 
 _PREFIXES = {"neighbours": "neighbour_", "previous": "previous_", "donor": "donor_"}
@@ -27,7 +27,7 @@ def _is_history(read: Input) -> bool:
     return not read.tracked and read.scope != "previous"
 
 
-def parents(stage: Stage) -> list[str]:
+def parents(stage: Step) -> list[str]:
     """Return the names of the assets on which a step's asset depends."""
     names = dict.fromkeys(_HISTORY if _is_history(read) else _asset(read) for read in stage.inputs)
     return [*names, "networks"] if TRAINING.name in names else [*names]

@@ -4,6 +4,7 @@ import json
 import os
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +13,9 @@ import dagster as dg
 from pv_pipeline.core.errors import PipelineError
 from pv_pipeline.orchestration.dependencies import parents
 from pv_pipeline.orchestration.internals import check_target, latest_event_ids, provenance_tags
-from pv_pipeline.stages.cache import Context, Stage, StageResult, is_current, last_result
-from pv_pipeline.stages.graph import FORECASTS, NET_LOAD
+from pv_pipeline.stages.cache import Context, Step, StepResult, is_current
+from pv_pipeline.stages.graph import FORECASTS, STEPS
+from pv_pipeline.stages.grids.grid_steps import NET_LOAD
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
 
@@ -40,7 +42,7 @@ def _chart_and_link(project: Project, asset: str, owner: str) -> dict[str, Any]:
 
 
 def _metadata(
-    project: Project, asset: str, owner: str, result: StageResult, previews: bool = True
+    project: Project, asset: str, owner: str, result: StepResult, previews: bool = True
 ) -> dict[str, Any]:
     from pv_pipeline.storage.tables import count_rows, last_rows, part_files
 
@@ -66,7 +68,7 @@ def _metadata(
 
 
 def materialize_result(
-    run: dg.AssetExecutionContext, project: Project, owner: str, result: StageResult
+    run: dg.AssetExecutionContext, project: Project, owner: str, result: StepResult
 ) -> dg.MaterializeResult:
     """Return the result of the asset that is being executed, for the site or grid `owner`."""
     for problem in result.problems:
@@ -89,8 +91,8 @@ class Recorder:
     project's first 25 sites and their grids.
     """
 
-    def __init__(self, run: RunContext, project: Project) -> None:
-        self._run, self._project = run, project
+    def __init__(self, run: RunContext, context: Context) -> None:
+        self._run, self._context, self._project = run, context, context.project
         self._recorded: dict[str, set[str]] = defaultdict(set)
         self._event_ids: dict[str, dict[str, int]] = {}
         self._partitions: dict[str, list[str]] = {}
@@ -98,42 +100,39 @@ class Recorder:
     @cached_property
     def _in_full(self) -> set[str | None]:
         first = list(self._project.site_files())[:_SITES_WITH_PASSED_CHECKS]
-        sites = Context(self._project).sites
+        sites = self._context.sites
         return {*first, *(sites[name].grid for name in first if name in sites)}
 
-    def record_stage(self, stage: Stage, site_id: str, result: StageResult) -> None:
-        """Record a stage's result as a materialization of the site's partition."""
-        inputs = {}
-        for parent in parents(stage):
-            if parent not in self._event_ids:
-                self._event_ids[parent] = latest_event_ids(self._run.instance, parent)
-            version = last_result(self._project, site_id, parent).version
-            inputs[parent] = self._event_ids[parent].get(site_id), version
-        tags = provenance_tags(stage.code_version, result.version, inputs)
-        self._record(stage.name, "site", site_id, result, tags)
+    def record(self, step: Step[Any], owner: str, result: StepResult[Any]) -> None:
+        """Record a step's result as a materialization of a site's or a grid's partition."""
+        inputs: dict[str, Any] = dict.fromkeys(parents(step), (None, ""))
+        for parent in (each for each in STEPS if each.name in inputs and each.owner == step.owner):
+            if parent.name not in self._event_ids:
+                self._event_ids[parent.name] = latest_event_ids(self._run.instance, parent.name)
+            version = self._context.result(parent, owner).version
+            inputs[parent.name] = self._event_ids[parent.name].get(owner), version
+        tags = provenance_tags(step.code_version, result.version, inputs)
+        self._record(step.name, step.owner, owner, result, tags)
 
-    def record_grid(self, grid: str, result: StageResult, stage: Stage = NET_LOAD) -> None:
-        """Record a stage's result as a materialization of the grid's partition."""
-        inputs: dict[str, Any] = dict.fromkeys(parents(stage), (None, ""))
-        tags = provenance_tags(stage.code_version, result.version, inputs)
-        self._record(stage.name, "grid", grid, result, tags)
-
-    def record_unchanged(self, context: Context, stages: tuple[Stage, ...]) -> None:
+    def record_unchanged(self, context: Context, stages: tuple[Step, ...]) -> None:
         """Record each up-to-date stage whose input was recorded, so it is not shown as stale."""
         updated = {(owner, asset) for asset, some in self._recorded.items() for owner in some}
         for site_id in sorted({owner for owner, _ in updated} & set(context.sites)):
             for stage in stages:
                 inputs = {(site_id, parent) for parent in parents(stage)}
-                if (site_id, stage.name) in updated or not inputs & updated:
+                if (
+                    (site_id, stage.name) in updated
+                    or stage.owner != "site"
+                    or not inputs & updated
+                ):
                     continue
                 with suppress(PipelineError):
                     if is_current(stage, context, context.sites[site_id]):
-                        result = last_result(context.project, site_id, stage.name)
-                        result.skipped = True
-                        self.record_stage(stage, site_id, result)
+                        result = replace(context.result(stage, site_id), skipped=True)
+                        self.record(stage, site_id, result)
 
     def _record(
-        self, asset: str, dimension: str, owner: str, result: StageResult, tags: dict[str, str]
+        self, asset: str, dimension: str, owner: str, result: StepResult, tags: dict[str, str]
     ) -> None:
         run = self._run
         if owner not in self._partitions.get(dimension, ()):

@@ -1,18 +1,22 @@
 """The jobs. One job cannot mix `site` with `site × model` partitions, so a site needs several."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import dagster as dg
 
 from pv_pipeline.models.registry import is_network
 from pv_pipeline.orchestration.events import RunContext
+from pv_pipeline.orchestration.partitions import model_partition
 from pv_pipeline.orchestration.resources import ProjectFolder, with_owner
 from pv_pipeline.outputs.push import push_forecasts
 from pv_pipeline.stages import graph as stages
-from pv_pipeline.stages.cache import Stage, now
-from pv_pipeline.stages.operation.cycle import CycleResult, run_cycle
+from pv_pipeline.stages.cache import Step, now
+from pv_pipeline.stages.operation.cycle import CycleResult, run_steps
+from pv_pipeline.stages.operation.planner import Run
 
 
 class CycleConfig(dg.Config):
@@ -32,6 +36,21 @@ def cycle_config(sites: list[str], op: str = "issue_forecasts", **options: Any) 
     return dg.RunConfig({op: CycleConfig(sites=sites, **options)}).to_config_dict()
 
 
+def request_for(run: Run, tags: dict[str, str]) -> dg.RunRequest:
+    """Return the request that carries out a planned run."""
+    request = partial(dg.RunRequest, tags=tags)
+    if run.model:
+        key = model_partition(run.owner, run.model)
+        return request(job_name=training_job(run.model), partition_key=key)
+    if run.kind == "forecast":
+        return request(job_name="nightly_forecast", run_config=cycle_config([run.owner]))
+    if run.kind == "plan":
+        config = dg.RunConfig({"plan_grids": GridConfig(grids=[run.owner])})
+        return request(job_name="plan_grid", run_config=config.to_config_dict())
+    job = "evaluate_grid" if run.kind == "simulate" else f"{run.kind}_site"
+    return request(job_name=job, partition_key=run.owner)
+
+
 def training_job(model: str) -> str:
     """Return the name of the job that trains a model."""
     return "train_networks" if is_network(model) else "train_models"
@@ -41,16 +60,20 @@ def run_sites(
     context: RunContext,
     folder: ProjectFolder,
     sites: list[str],
-    steps: tuple[Stage, ...],
+    steps: tuple[Step, ...],
+    grids: Sequence[str] = (),
     **options: Any,
 ) -> CycleResult:
     """Run stages for many sites in this one run, and fail the run at its end if any site failed.
 
     A process for each site would take longer to start than the site's work takes.
-    An empty `sites` means all sites. `options` are further fields of the `Context`.
+    An empty `sites` means all sites, or those of `grids`. `options` are fields of the `Context`.
     """
     with folder.stages(context, **options) as (run, recorder):
-        cycle = run_cycle(run, sites or list(run.project.site_files()), recorder.record_grid, steps)
+        members = [site.id for grid in grids for site in run.grids.get(grid, ())]
+        cycle = run_steps(
+            run, members if grids else sites or list(run.project.site_files()), steps, grids
+        )
         recorder.record_unchanged(run, steps)
     for owner, messages in cycle.problems.items():
         context.log.warning("%s: %s", owner, " ".join(messages))
@@ -87,6 +110,25 @@ def fetch_weather(
     run_sites(context, folder, config.sites, (stages.WEATHER,))
 
 
+class GridConfig(dg.Config):
+    """The names of some grids."""
+
+    grids: list[str]
+
+
+@dg.op
+def plan_grids(context: dg.OpExecutionContext, config: GridConfig, folder: ProjectFolder) -> None:
+    """Read the grids' new readings, and plan their gensets again."""
+    steps = (stages.READINGS, stages.OBSERVATIONS, *stages.GRID_STEPS)
+    run_sites(context, folder, [], steps, config.grids, fetch=False)
+
+
+@dg.job
+def plan_grid() -> None:
+    """Plans a grid again from its newest readings, state and grid file. It issues no forecast."""
+    plan_grids()
+
+
 @dg.op
 def send_unsent(context: dg.OpExecutionContext, folder: ProjectFolder) -> None:
     """Push the forecasts that have not arrived. A destination that fails gives a warning."""
@@ -113,7 +155,7 @@ def weather_ahead() -> None:
     fetch_weather()
 
 
-def _asset_job(name: str, assets: list[str] | tuple[Stage, ...], text: str, **more: Any) -> Any:
+def _asset_job(name: str, assets: list[str] | tuple[Step, ...], text: str, **more: Any) -> Any:
     names = [asset if isinstance(asset, str) else asset.name for asset in assets]
     return dg.define_asset_job(name, names, description=text, **more)
 
@@ -123,9 +165,18 @@ SITE_JOBS = [
     _asset_job("train_models", ["models"], "Trains one model at one site."),
     _asset_job("train_networks", ["networks"], "Trains one network at one site."),
     _asset_job("evaluate_site", stages.EVALUATION, "Chooses a site's champion, and scores it."),
+    _asset_job("evaluate_grid", stages.GRID_EVALUATION, "Simulates what a grid's plans save."),
 ]
 REPORT_JOB = _asset_job(
     "write_report", ["report"], "Writes the HTML report.", run_tags={"dagster/priority": "5"}
 )
 REPLAY_JOB = _asset_job("replay_nights", ["replayed_nights"], "Replays a day for every site.")
-JOBS = [*SITE_JOBS, REPORT_JOB, REPLAY_JOB, nightly_forecast, weather_ahead, catch_up_pushes]
+JOBS = [
+    *SITE_JOBS,
+    REPORT_JOB,
+    REPLAY_JOB,
+    nightly_forecast,
+    weather_ahead,
+    plan_grid,
+    catch_up_pushes,
+]

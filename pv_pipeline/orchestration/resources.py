@@ -61,8 +61,9 @@ class ProjectFolder(dg.ConfigurableResource):
 
         try:
             publish_views(project := self.open())
-            recorder = Recorder(run, project)
-            yield Context(project, log_progress, recorder.record_stage, **options), recorder
+            context = Context(project, log_progress, **options)
+            context.on_result = (recorder := Recorder(run, context)).record
+            yield context, recorder
         except (PipelineError, OSError, ImportError) as error:
             raise dg.Failure(describe(error), allow_retries=False) from None
 

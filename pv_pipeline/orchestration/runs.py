@@ -1,14 +1,13 @@
 """The tags on runs, and the questions that schedules and sensors ask about runs and sites."""
 
 import logging
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Collection, Iterable
+from typing import Any
 
 import dagster as dg
 
-from pv_pipeline.core.errors import PipelineError, describe
-from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context
+from pv_pipeline.stages.operation.planner import Run, Trigger, plan
 
 SITE_TAG = "pv_pipeline/site"
 # A digest of what a run was asked to do. Runs with the same value are attempts at the same work.
@@ -21,7 +20,6 @@ RETRAIN_TAG = "pv_pipeline/retrain"
 PLACEHOLDER_VERSION = "not asked for"
 RUN_ATTEMPTS = 3
 Status = dg.DagsterRunStatus
-Answer = TypeVar("Answer")
 
 
 def find_runs(
@@ -44,18 +42,28 @@ def busy_sites(instance: dg.DagsterInstance) -> set[str]:
     return keys & set(instance.get_dynamic_partitions("site")) if keys else keys
 
 
-def ask_sites(
-    context: Context, question: Callable[[Context, Site], Answer | None], log: logging.Logger
-) -> Mapping[str, Answer]:
-    """Call `question` for each site, and return the answers that are not empty, by site id.
+def in_cycles(instance: dg.DagsterInstance, job: str, everyone: Collection[str]) -> set[str]:
+    """Return the sites or grids in a job's unfinished runs. A replay counts for nothing."""
+    served: set[str] = set()
+    for run in unfinished(instance, job):
+        ops: Any = run.run_config.get("ops") or {"": {}}
+        for config in (op.get("config", {}) for op in ops.values()):
+            named = config.get("sites") or config.get("grids") or everyone
+            served.update(() if config.get("as_of") else named)
+    return served
 
-    An error at one site is logged and does not stop the others.
-    """
-    answers = {}
-    for site_id, site in context.sites.items():
-        try:
-            if answer := question(context, site):
-                answers[site_id] = answer
-        except (PipelineError, OSError) as error:
-            log.warning("%s: %s", site_id, describe(error))
-    return answers
+
+def due_runs(
+    context: Context,
+    trigger: Trigger,
+    log: logging.Logger,
+    site_ids: Iterable[str] | None = None,
+    grids: Iterable[str] = (),
+) -> list[Run]:
+    """Plan for some sites, or for all. An error at one is logged and does not stop the others."""
+    errors: dict[str, str] = {}
+    site_ids = context.sites if site_ids is None else site_ids
+    runs = plan(context, site_ids, trigger, grids=grids, errors=errors)
+    for owner, message in errors.items():
+        log.warning("%s: %s", owner, message)
+    return runs

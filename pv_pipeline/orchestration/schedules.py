@@ -1,6 +1,5 @@
 """The schedules, which issue forecasts and fetch the weather at each site's own times."""
 
-from collections.abc import Mapping
 from datetime import UTC
 from inspect import getdoc
 from typing import Any
@@ -11,10 +10,10 @@ from pv_pipeline.core.errors import PipelineError
 from pv_pipeline.orchestration.execution.run_queue import cpu_slots
 from pv_pipeline.orchestration.jobs import cycle_config, nightly_forecast, weather_ahead
 from pv_pipeline.orchestration.resources import ProjectFolder, served_root
-from pv_pipeline.orchestration.runs import RUN_ATTEMPTS, STEP_TAG, ask_sites, find_runs, unfinished
+from pv_pipeline.orchestration.runs import RUN_ATTEMPTS, STEP_TAG, due_runs, find_runs, in_cycles
 from pv_pipeline.stages.cache import Context, digest
-from pv_pipeline.stages.graph import WEATHER, result_of
-from pv_pipeline.stages.operation import timetable
+from pv_pipeline.stages.graph import WEATHER
+from pv_pipeline.stages.operation.planner import Run, Trigger, split_sites
 from pv_pipeline.storage.project import Project
 
 Tick = dg.RunRequest | list[dg.RunRequest] | dg.SkipReason
@@ -38,29 +37,25 @@ def _slots(project: Project) -> int:
 def request_cycle(
     instance: dg.DagsterInstance,
     job: dg.JobDefinition,
-    due: Mapping[str, object],
+    runs: list[Run],
     attempts: int,
     **options: Any,
 ) -> Tick:
     """Request runs for the sites that are due and not in an unfinished run of the job.
 
-    They are split among the CPU slots. `due` gives each site's reason. The same sites and reasons
-    get at most `attempts` runs.
+    They are split among the CPU slots. The same planned runs get at most `attempts` runs.
     """
-    if not due:
+    if not (due := {run.owner: run.key for run in runs}):
         return dg.SkipReason("No site is due.")
-    op, served = job.nodes[0].name, set[str]()
-    for run in unfinished(instance, job.name):
-        config = run.run_config.get("ops", {}).get(op, {}).get("config", {})  # type: ignore[attr-defined]
-        served.update(() if config.get("as_of") else config.get("sites") or due)
+    op, served = job.nodes[0].name, in_cycles(instance, job.name, due)
     if not (due := {site: reason for site, reason in due.items() if site not in served}):
         return dg.SkipReason("The sites that are due are already in a run.")
     context, requests = Context(Project(served_root())), []
-    for sites in timetable.split_sites(context, due, _slots(context.project)):
+    for sites in split_sites(context, due, _slots(context.project)):
         tags = {STEP_TAG: digest([op, {site: due[site] for site in sites}])}
         if len(find_runs(instance, attempts, tags=tags)) < attempts:
             config = cycle_config(sorted(sites), op, **options)
-            requests.append(dg.RunRequest(run_config=config, tags=tags))
+            requests.append(dg.RunRequest(job_name=job.name, run_config=config, tags=tags))
     return requests or dg.SkipReason(f"This was already tried for {', '.join(due)}.")
 
 
@@ -71,7 +66,7 @@ def _at_tick(context: dg.ScheduleEvaluationContext, folder: ProjectFolder) -> Co
 @_schedule(nightly_forecast)
 def nightly(context: dg.ScheduleEvaluationContext, folder: ProjectFolder) -> Tick:
     """Issues each site's forecasts when its `issue_at` has passed in the site's time zone."""
-    due = ask_sites(_at_tick(context, folder), timetable.overdue_issue, context.log)
+    due = due_runs(_at_tick(context, folder), Trigger.ISSUE_TIME, context.log)
     return request_cycle(context.instance, nightly_forecast, due, RUN_ATTEMPTS)
 
 
@@ -79,10 +74,8 @@ def nightly(context: dg.ScheduleEvaluationContext, folder: ProjectFolder) -> Tic
 def weather_before_issue(context: dg.ScheduleEvaluationContext, folder: ProjectFolder) -> Tick:
     """Fetches the weather from Open-Meteo in the half hour before each site's `issue_at`."""
     run = _at_tick(context, folder)
-    due = ask_sites(run, timetable.coming_issue, context.log)
-    failed = ask_sites(
-        run, lambda _, site: site.id in due and result_of(run, site, WEATHER).problems, context.log
-    )
+    due = due_runs(run, Trigger.BEFORE_ISSUE, context.log)
+    failed = any(run.result(WEATHER, each.owner).problems for each in due)
     return request_cycle(context.instance, weather_ahead, due, RUN_ATTEMPTS if failed else 1)
 
 

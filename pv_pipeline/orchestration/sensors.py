@@ -2,27 +2,24 @@
 
 import json
 import time
-from functools import partial
 from inspect import getdoc
-from itertools import count
+from itertools import count, groupby
 from typing import Any
 
 import dagster as dg
 
-from pv_pipeline.core.errors import PipelineError
+from pv_pipeline.core.errors import PipelineError, describe
 from pv_pipeline.orchestration import jobs, pruning, runs
 from pv_pipeline.orchestration.liveness import end_lost_runs
-from pv_pipeline.orchestration.partitions import model_partition
 from pv_pipeline.orchestration.resources import ProjectFolder
 from pv_pipeline.orchestration.schedules import Tick, request_cycle
 from pv_pipeline.outputs.push import has_unsent
 from pv_pipeline.sites.loading import is_valid_id
-from pv_pipeline.sites.site import Site
 from pv_pipeline.sites.source_kinds import file_states
 from pv_pipeline.stages.cache import Context, digest
 from pv_pipeline.stages.ingestion.remote_fetches import poll_sources
-from pv_pipeline.stages.operation import timetable
 from pv_pipeline.stages.operation.health import notify
+from pv_pipeline.stages.operation.planner import Run, Trigger
 
 # This keeps a tick short when hundreds of sites are added at once.
 _SITES_AT_ONCE = 25
@@ -42,17 +39,7 @@ def _sensor(seconds: int, **targets: Any) -> Any:
     )(function)
 
 
-def _request(site: str, step: timetable.Step) -> dg.RunRequest:
-    request = partial(dg.RunRequest, tags={runs.SITE_TAG: site, runs.STEP_TAG: step.key})
-    if step.model:
-        partition = model_partition(site, step.model)
-        return request(job_name=jobs.training_job(step.model), partition_key=partition)
-    if step.kind == "forecast":
-        return request(job_name="nightly_forecast", run_config=jobs.cycle_config([site]))
-    return request(job_name=f"{step.kind}_site", partition_key=site)
-
-
-def _may_attempt(instance: dg.DagsterInstance, step: timetable.Step) -> bool:
+def _may_attempt(instance: dg.DagsterInstance, step: Run) -> bool:
     """Allow three attempts with the same inputs. After a failure, the next waits for an hour.
 
     After a success it does not wait: the work was undone, as when a site file is changed back.
@@ -62,6 +49,18 @@ def _may_attempt(instance: dg.DagsterInstance, step: timetable.Step) -> bool:
         return not earlier
     age = time.time() - earlier[0].create_timestamp.timestamp()
     return earlier[0].dagster_run.is_success or age > _SECONDS_BETWEEN_ATTEMPTS
+
+
+def _next_runs(instance: dg.DagsterInstance, due: list[Run]) -> list[Run]:
+    """Return a site's first run that may be attempted. Its models are trained side by side."""
+    for _, group in groupby(due, lambda run: run.kind == "train" or run):
+        if allowed := [run for run in group if _may_attempt(instance, run)]:
+            return allowed
+    return []
+
+
+def _request(run: Run) -> dg.RunRequest:
+    return jobs.request_for(run, {runs.SITE_TAG: run.owner, runs.STEP_TAG: run.key})
 
 
 def _set_partitions(instance: dg.DagsterInstance, name: str, keys: set[str]) -> None:
@@ -114,43 +113,57 @@ def site_files(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg
     busy = {*changed, *runs.busy_sites(instance)}
 
     examined = _in_turn(run, instance)
-
-    def next_steps(run: Context, site: Site) -> list[timetable.Step]:
-        if (
-            site.id not in examined
-            or site.id in busy
-            or site.id in broken
-            or len(busy) >= _SITES_AT_ONCE
-        ):
-            return []
-        for group in timetable.pending_steps(run, site):
-            if steps := [step for step in group if _may_attempt(instance, step)]:
-                busy.add(site.id)
-                return steps
-        return []
-
-    for site_id, steps in runs.ask_sites(run, next_steps, context.log).items():
-        requests += [_request(site_id, step) for step in steps]
+    for site_id in (name for name in run.sites if name in examined and name not in broken):
+        if site_id not in busy and len(busy) < _SITES_AT_ONCE:
+            due = _next_runs(instance, runs.due_runs(run, Trigger.CHANGES, context.log, [site_id]))
+            requests += [_request(each) for each in due]
+            busy.update(each.owner for each in due)
+    # A simulation waits for its sites, whose backtests may be about to change.
+    simulated = {
+        each.tags.get("dagster/partition") for each in runs.unfinished(instance, "evaluate_grid")
+    }
+    members = {grid: {site.id for site in sites} for grid, sites in run.grids.items()}
+    grids = [
+        g for g, ids in members.items() if ids & examined and not ids & busy and g not in simulated
+    ]
+    due = runs.due_runs(run, Trigger.CHANGES, context.log, [], grids)
+    requests += [
+        jobs.request_for(d, {runs.STEP_TAG: d.key}) for d in due if _may_attempt(instance, d)
+    ]
     reason = " ".join(broken.values()) or ("Sites are in runs." if busy else "Nothing is pending.")
     return dg.SensorResult(requests, None if requests else reason, json.dumps(faults))
 
 
-@_sensor(job=jobs.nightly_forecast, seconds=1)
+@_sensor(jobs=[jobs.nightly_forecast, jobs.plan_grid], seconds=1)
 def new_readings(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> Tick:
     """Issues the products that have no `issue_at` again when their site's data files change.
 
-    It also asks URL and SQL sources for new data, in the background.
+    It plans a grid again when its readings, its state or its grid file are new. It also asks URL
+    and SQL sources for new data, in the background.
     """
     run, began = Context(folder.open()), time.time()
     if 0 < float(context.cursor or 0) - began < _SECONDS_BETWEEN_ATTEMPTS:
         return dg.SkipReason("The last look at the files took long, so this one waits.")
-    runs.ask_sites(run, poll_sources, context.log)
-    if runs.unfinished(context.instance, "nightly_forecast"):
-        return dg.SkipReason("Forecasts are being issued.")
-    due = runs.ask_sites(run, timetable.new_readings, context.log)
+    for site in run.sites.values():
+        try:
+            poll_sources(run, site)
+        except (PipelineError, OSError) as error:
+            context.log.warning("%s: %s", site.id, describe(error))
+    instance = context.instance
+    served = runs.in_cycles(instance, "nightly_forecast", run.sites)
+    due = runs.due_runs(run, Trigger.NEW_DATA, context.log, run.sites.keys() - served)
+    tick = request_cycle(instance, jobs.nightly_forecast, due, 1, fetch=False)
+    requests = tick if isinstance(tick, list) else []
+    # A forecast's run ends with the plan of its grid.
+    served.update(each.owner for each in due if requests)
+    taken = {run.sites[name].grid for name in served if name in run.sites}
+    grids = run.grids.keys() - taken - runs.in_cycles(instance, "plan_grid", run.grids)
+    for each in runs.due_runs(run, Trigger.NEW_DATA, context.log, [], sorted(grids)):
+        if not runs.find_runs(instance, 1, tags=(tags := {runs.STEP_TAG: each.key})):
+            requests.append(jobs.request_for(each, tags))
     if (seconds := time.time() - began) > 1:
         context.update_cursor(str(began + seconds / _LARGEST_TIME_SHARE))
-    return request_cycle(context.instance, jobs.nightly_forecast, due, 1, fetch=False)
+    return requests or tick
 
 
 @_sensor(job=jobs.REPORT_JOB, seconds=30)

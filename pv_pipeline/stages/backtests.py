@@ -10,10 +10,11 @@ from pv_pipeline.forecasting.backtesting import TestedModels, backtest_forecasts
 from pv_pipeline.forecasting.ensemble import Champion
 from pv_pipeline.forecasting.forecast_rows import forecast_rows
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, StageResult, digest, fingerprint
+from pv_pipeline.stages.cache import Context, StepResult, digest, fingerprint
 from pv_pipeline.stages.graph import BACKTESTS, CHAMPION, result_of
 from pv_pipeline.stages.operation.checks import table_checks
 from pv_pipeline.stages.operation.failures import Failures
+from pv_pipeline.stages.records import Tested
 from pv_pipeline.stages.training.serving_record import evaluated_version, fitting_champions
 from pv_pipeline.stages.training.tasks import Task, history_for, planned_tasks
 from pv_pipeline.storage.model_files import has_version, using
@@ -62,21 +63,20 @@ def _backtest_task(
     return {n: rows for n, rows in tables.items() if rows and f"{task.key}, {n}" not in failures}
 
 
-def backtest(context: Context, site: Site, previous: StageResult) -> StageResult:
-    """Test each model's latest training, and the champion that serves, on the same issue times.
-    `data` lists each task's models, and holds the version of the champion's step."""
+def backtest(context: Context, site: Site, previous: StepResult) -> StepResult:
+    """Test each model's latest training, and the champion that serves, on the same issue times."""
     project, tasks = context.project, planned_tasks(context, site)
     choices = result_of(context, site, CHAMPION)
-    result, parts, failures = StageResult(data={"champion": choices.version}), [], Failures()
+    result, parts, failures = StepResult(record=Tested(choices.version)), [], Failures()
     champions = {}
-    for key in (key for key in choices.data if key in tasks):
+    for key in (key for key in choices.record if key in tasks):
         with failures.of(key):
             champions[key] = _champion_to_test(context, site, tasks[key])
     specs = [f for key, c in champions.items() for f in (tasks[key].evaluation, c.ensemble.spec)]
     history = history_for(context, site, specs)
     for key, champion in champions.items():
         with failures.of(key):
-            versions = choices.data[key]["models"]
+            versions = choices.record[key]["models"]
             tables = _backtest_task(context, history, tasks[key], champion, versions, failures)
             if not tables:
                 result.notes.append(f"{key} has no readings in its test period. Check `split`.")
@@ -84,10 +84,10 @@ def backtest(context: Context, site: Site, previous: StageResult) -> StageResult
             for name, rows in tables.items():
                 write_part(project, "backtests", site.id, stacked(rows), backtest_part(key, name))
             parts += [backtest_part(key, name) for name in tables]
-            result.data[key] = list(tables)
+            result.record.models[key] = list(tables)
             result.summary[f"{key} rows a model"] = sum(map(len, tables["champion"]))
-    result.problems = failures.messages(bool(parts))
+    result.problems = result.failures = failures.messages(bool(parts))
     keep_parts(project, "backtests", site.id, parts)
-    result.version = digest([fingerprint(BACKTESTS, context, site), result.data])
+    result.version = digest([fingerprint(BACKTESTS, context, site), result.record])
     result.checks = table_checks(project, "backtests", site.id, parts)
     return result

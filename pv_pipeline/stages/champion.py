@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import reduce
 from operator import or_
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,10 @@ from pv_pipeline.forecasting.calibration import ConformityScores
 from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec
 from pv_pipeline.forecasting.model_selection import choose_ensemble, operating_ensemble
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, StageResult, digest
+from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import CHAMPION, trained_models
 from pv_pipeline.stages.operation.failures import Failures
+from pv_pipeline.stages.records import Choice
 from pv_pipeline.stages.training.model_versions import new_card, record_versions, version_files
 from pv_pipeline.stages.training.promotion import promote_if_better, prune_models
 from pv_pipeline.stages.training.serving_record import (
@@ -28,7 +28,7 @@ from pv_pipeline.stages.training.tasks import Task, history_for, planned_tasks
 from pv_pipeline.storage.model_files import Card, require_sound
 from pv_pipeline.storage.model_store import load_champion, load_validation, read_card, save_champion
 from pv_pipeline.storage.paths import state_file
-from pv_pipeline.storage.tables import merge_rows
+from pv_pipeline.storage.tables import Table
 
 Members = dict[str, dict[str, str]]
 
@@ -74,7 +74,7 @@ def _choose(context: Context, history: History, task: Task, models: Members) -> 
         )
         save_champion(project, site.id, card, ensemble, conformity)
         record_versions(context, site, "champion", [version])
-        merge_rows(project, "champion_weights", site.id, _weight_rows(task, card, ensemble))
+        Table(project, "champion_weights", site.id).upsert(_weight_rows(task, card, ensemble))
         return load_champion(project, site.id, version)
 
     require_sound(project, site.id, [v for roles in models.values() for v in roles.values()])
@@ -106,7 +106,7 @@ def _summary(key: str, champion: Champion) -> dict[str, object]:
     return summary
 
 
-def choose_champions(context: Context, site: Site, previous: StageResult) -> StageResult:
+def choose_champions(context: Context, site: Site, previous: StepResult) -> StepResult:
     """Blend each task's models, and decide whether that challenger replaces the champion.
 
     The summary describes the champion that serves afterwards.
@@ -114,19 +114,17 @@ def choose_champions(context: Context, site: Site, previous: StageResult) -> Sta
     project = context.project
     tasks, trained = planned_tasks(context, site), trained_models(context, site)
     history = history_for(context, site, [task.evaluation for task in tasks.values()])
-    result, chosen, failures = StageResult(), dict[str, Any](), Failures()
+    result, chosen, failures = StepResult[dict[str, Choice]](), dict[str, Choice](), Failures()
     write_champions(project, site.id, {})
     for key, task in tasks.items():
-        models = {
-            n: o.data["versions"][key] for n, o in trained.items() if key in o.data["versions"]
-        }
+        models = {n: o.record.versions[key] for n, o in trained.items() if key in o.record.versions}
         if not models:
             result.notes.append(
                 f"{key} has no trained model, so its forecasts come from a fallback."
             )
             continue
         with failures.of(key):
-            fallbacks = (each.data.get("fallbacks", {}).get(key, {}) for each in trained.values())
+            fallbacks = (each.record.fallbacks.get(key, {}) for each in trained.values())
             champions = _choose(context, history, task, reduce(or_, fallbacks, models))
             result.notes += promote_if_better(context, site, task, champions)
             serving = fitting_champions(project, site, key)[0]["version"]
@@ -138,9 +136,9 @@ def choose_champions(context: Context, site: Site, previous: StageResult) -> Sta
             }
             if blend := result.summary.get(f"{key} blend"):
                 context.progress(f"{site.id}: the champion of {key} is {blend}")
-    result.problems = failures.messages(bool(chosen))
+    result.problems = result.failures = failures.messages(bool(chosen))
     versions = [v for c in chosen.values() for v in (*c["champions"].values(), c["serving"])]
     prune_models(context, site, versions)
     record = state_file(project, site.id, RECORD).relative_to(project.warehouse).as_posix()
     files = [record, *version_files(context, site, versions)]
-    return replace(result, version=digest(chosen), data=chosen, files=files)
+    return replace(result, version=digest(chosen), record=chosen, files=files)

@@ -6,18 +6,18 @@ import numpy as np
 
 from pv_pipeline.core.frames import stacked
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, StageResult
+from pv_pipeline.stages.cache import Context, StepResult
 from pv_pipeline.stages.graph import BACKTESTS, result_of
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.scores import stored_backtests, tested_tasks
 from pv_pipeline.storage.tables import write_part
 
 
-def compare_models(context: Context, site: Site, previous: StageResult) -> StageResult:
+def compare_models(context: Context, site: Site, previous: StepResult) -> StepResult:
     """Write the tests between each task's models, and their errors by month, weekday and hour."""
     from pv_pipeline.evaluation.comparison import compare, error_breakdown
 
-    result, tests, errors = StageResult(result_of(context, site, BACKTESTS).version), [], []
+    result, tests, errors = StepResult[dict](result_of(context, site, BACKTESTS).version), [], []
     failures = Failures()
     for task in tested_tasks(context, site):
         with failures.of(task.key):
@@ -36,7 +36,7 @@ def compare_models(context: Context, site: Site, previous: StageResult) -> Stage
                 result.summary[f"{task.key} best"] = (
                     f"{best.model}; its lead over {best.other}: {best.verdict}"
                 )
-    result.problems = failures.messages(bool(tests))
+    result.problems = result.failures = failures.messages(bool(tests))
     write_part(context.project, "comparisons", site.id, stacked(tests))
     write_part(context.project, "error_breakdown", site.id, stacked(errors))
     return result

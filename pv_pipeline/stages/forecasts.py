@@ -10,7 +10,7 @@ import pandas as pd
 
 from pv_pipeline.core.errors import WarehouseError
 from pv_pipeline.core.frames import stacked
-from pv_pipeline.core.messages import coded, failure_message
+from pv_pipeline.core.messages import Finding, coded, failure_message
 from pv_pipeline.core.times import utc_times
 from pv_pipeline.features.history import History
 from pv_pipeline.features.spec_fitting import bare_spec, fit_spec
@@ -21,27 +21,28 @@ from pv_pipeline.forecasting.forecast_rows import forecast_rows
 from pv_pipeline.forecasting.issuing import Issued, issue
 from pv_pipeline.outputs.latest import export_site
 from pv_pipeline.sites.site import Site, site_tasks, task_key
-from pv_pipeline.stages.cache import Check, Context, StageResult, digest
+from pv_pipeline.stages.cache import Check, Context, StepResult, digest
 from pv_pipeline.stages.graph import (
-    OBSERVATIONS,
     READINGS,
+    SiteData,
     forecast_inputs,
     forecast_settings,
-    result_of,
 )
 from pv_pipeline.stages.operation.failures import Failures
-from pv_pipeline.stages.operation.health import FORECAST_FIELDS
 from pv_pipeline.stages.operation.live_findings import change_notice, delay_notice, with_arrival
+from pv_pipeline.stages.records import Published
 from pv_pipeline.stages.training.serving_record import (
     evaluated_version,
     fitting_champions,
     write_champions,
 )
 from pv_pipeline.stages.training.tasks import history_for, neighbours_used
-from pv_pipeline.storage.forecast_log import log_forecasts, read_newest
+from pv_pipeline.storage.forecast_log import read_newest
 from pv_pipeline.storage.histories import load_long_term, load_records
 from pv_pipeline.storage.model_files import DamagedModel, has_version
 from pv_pipeline.storage.model_store import load_champion
+from pv_pipeline.storage.owner_status import FORECAST_FIELDS
+from pv_pipeline.storage.tables import Table
 
 _CLIMATOLOGY_SPAN = pd.Timedelta(days=400)
 
@@ -65,8 +66,8 @@ def _untrained(
     ages.
     """
     project, spec, since = context.project, site.forecasts[product], None
-    latest = result_of(context, site, OBSERVATIONS).data.get("latest", {}).get(target)
-    if latest and target in result_of(context, site, READINGS).data.get("metered", {}):
+    latest = SiteData(context, site).observations.latest.get(target)
+    if latest and target in SiteData(context, site).readings.metered:
         ends = filter(None, (latest, context.since, context.as_of, context.started))
         since = min(map(pd.Timestamp, ends)) - _CLIMATOLOGY_SPAN
     records = load_records(project, site.id, since, [target])
@@ -133,7 +134,7 @@ def _latest_readings(
     known = pd.DatetimeIndex(
         record.frame.index[record.frame["known_value"].notna()] if record else [], tz="UTC"
     )
-    if latest := result_of(context, history.site, OBSERVATIONS).data.get("latest", {}).get(target):
+    if latest := SiteData(context, history.site).observations.latest.get(target):
         known = known.union([pd.Timestamp(latest).tz_convert("UTC")])
     return known.to_series().reindex(times, method="ffill")
 
@@ -193,8 +194,8 @@ def _arrivals(
     """Each task's record of arrivals, if its readings come from a meter and have no `delay`."""
     if context.as_of:
         return before
-    latest, records = result_of(context, site, OBSERVATIONS).data.get("latest", {}), {}
-    metered = result_of(context, site, READINGS).data.get("metered", {})
+    latest, records = SiteData(context, site).observations.latest, {}
+    metered = SiteData(context, site).readings.metered
     for product, target in site_tasks(site):
         if target in latest and target in metered and site.delay_of(target) is None:
             key = task_key(product, target)
@@ -205,23 +206,21 @@ def _arrivals(
     return records
 
 
-def publish(context: Context, site: Site, previous: StageResult) -> StageResult:
+def publish(context: Context, site: Site, previous: StepResult[Published]) -> StepResult[Published]:
     """Issue each task's forecast.
 
     If a champion fails, the previous one is used, and then a fallback. A task that gets no
-    forecast because of an error is listed in `data["failures"]`.
+    forecast because of an error is listed in `failures`.
     """
-    made_at = previous.data.get("made_at") if context.as_of else context.started.isoformat()
-    data: dict[str, Any] = {
-        "bases": {},
-        "issue_times": {},
-        "made_at": made_at,
-        "recipe": forecast_settings(context, site),
-    }
-    result, tables, failures = StageResult(data=data), [], Failures()
+    before, record = previous.record, Published(recipe=forecast_settings(context, site))
+    record.made_at = before.made_at if context.as_of else context.started.isoformat()
+    readings = context.result(READINGS, site).fingerprint
+    record.readings = before.readings if context.as_of and not site.replay_at else readings
+    result, tables, failures = StepResult(record=record), [], Failures()
 
     recent: dict[object, History] = {}
     changes: dict[str, str] = {}
+    plants: dict[str, Finding] = {}
 
     def forecast(product: str, champion: Champion, times: pd.DatetimeIndex) -> pd.DataFrame:
         if not len(times):
@@ -235,7 +234,7 @@ def publish(context: Context, site: Site, previous: StageResult) -> StageResult:
         if notice := change_notice(site, spec.target, settled, issued.change):
             changes[spec.target] = notice
             if issued.change and spec.traits.plant:
-                data.setdefault("changed_plants", {})[spec.target] = notice
+                plants[spec.target] = Finding("note", "level_change", notice, "drift", spec.target)
         return _task_rows(context, product, champion, recent[needs], issued)
 
     write_champions(context.project, site.id, {})
@@ -254,7 +253,7 @@ def publish(context: Context, site: Site, previous: StageResult) -> StageResult:
                 cause = basis.DAMAGED_MODEL if damaged else basis.FAILED_MODEL
                 rows["basis"] = [basis.without_champion(each, cause) for each in rows["basis"]]
                 result.problems.append(failure_message(errors[0], key))
-                data["retry"] = True
+                record.retry = True
             tables.append(rows)
             last = rows.iloc[-1]
             result.summary |= {
@@ -263,20 +262,20 @@ def publish(context: Context, site: Site, previous: StageResult) -> StageResult:
                 f"{key} model version": last["model_version"],
                 f"{key} mean": float(rows["mean"].mean()),
             }
-            data["issue_times"][key] = last["issue_time"].isoformat()
-            data["bases"][key] = last["basis"]
-    data["failures"] = failures.messages(bool(tables))
+            record.issue_times[key] = last["issue_time"].isoformat()
+            record.bases[key] = last["basis"]
+    result.failures = failures.messages(bool(tables))
     rows = stacked(tables)
-    kept = log_forecasts(context.project, site.id, rows)
-    if kept:
+    if len(Table(context.project, "forecasts", site.id).issue(rows, ["product", "target"])):
         result.notes.append("A forecast that was issued live is kept: a replay never replaces it.")
-    data["latest"] = _newest(context, site)
-    arrivals = _arrivals(context, site, previous.data.get("arrivals", {}), data["issue_times"])
-    delays = {key: record["delay"] for key, record in arrivals.items() if record.get("delay")}
-    data |= {"arrivals": arrivals, "delays": delays}
+    record.latest = _newest(context, site)
+    arrivals = _arrivals(context, site, before.arrivals, record.issue_times)
+    delays = {key: each["delay"] for key, each in arrivals.items() if each.get("delay")}
+    record.arrivals, record.delays = arrivals, delays
+    result.findings += plants.values()
     result.notes += [*map(delay_notice, delays, delays.values()), *changes.values()]
-    result.problems += data["failures"] + export_site(context.project, site)
+    result.problems += result.failures + export_site(context.project, site)
     result.checks = _checks(rows, site)
-    data["inputs"] = None if context.as_of else forecast_inputs(context, site)
+    record.inputs = None if context.as_of else forecast_inputs(context, site)
     result.version = digest(result.summary)
     return result

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pv_pipeline.core.atomic import remove
 from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.messages import Finding
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.evaluation.metrics import rmse
@@ -14,9 +15,10 @@ from pv_pipeline.features.history import Record
 from pv_pipeline.features.time_axis import TimeAxis
 from pv_pipeline.physics.capacity import capacity_share
 from pv_pipeline.sites.site import Site, site_tasks, task_key
-from pv_pipeline.stages.cache import Check, Context, StageResult, digest
-from pv_pipeline.stages.graph import OBSERVATIONS, result_of
+from pv_pipeline.stages.cache import Check, Context, StepResult, digest
+from pv_pipeline.stages.graph import SiteData
 from pv_pipeline.stages.operation.failures import Failures
+from pv_pipeline.stages.records import Scored
 from pv_pipeline.stages.training.promotion import current_champion
 from pv_pipeline.stages.training.serving_record import evaluated_version
 from pv_pipeline.storage.forecast_log import read_issued
@@ -24,10 +26,10 @@ from pv_pipeline.storage.histories import load_records
 from pv_pipeline.storage.model_files import find_card
 from pv_pipeline.storage.model_store import load_champion
 from pv_pipeline.storage.tables import (
+    Table,
     by_month,
     monthly_parts,
     part_file,
-    parts_since,
     read_table,
     write_part,
 )
@@ -134,20 +136,6 @@ def _measured_forecasts(
         start = stop
 
 
-def _replace_scores(
-    context: Context, site: Site, task: dict[str, str], start: pd.Timestamp, scores: pd.DataFrame
-) -> None:
-    """Put `scores` in place of a task's rows from `start` on."""
-    project, months = context.project, by_month(scores, "day")
-    for month in {*months, *parts_since(project, _TABLE, site.id, start)}:
-        stored = read_table(project, _TABLE, site.id, [month])
-        own = (stored["product"] == task["product"]) & (stored["target"] == task["target"])
-        kept = stored[~own | (stored["day"] < start)]
-        if month in months or len(kept) < len(stored):
-            rows = stacked([kept, months.get(month, pd.DataFrame())])
-            write_part(project, _TABLE, site.id, rows, month)
-
-
 def _split_format_1_part(context: Context, site: Site) -> None:
     """Split the single file of format 1 into monthly files."""
     project = context.project
@@ -158,16 +146,15 @@ def _split_format_1_part(context: Context, site: Site) -> None:
         remove(path)
 
 
-def score_issued(context: Context, site: Site, previous: StageResult) -> StageResult:
+def score_issued(context: Context, site: Site, previous: StepResult[Scored]) -> StepResult[Scored]:
     """Score the forecasts that were issued live.
 
-    `data["scored"]` holds the time up to which each task has been scored. A task that is not in it
-    is scored from the site's first forecast.
+    A task that has not been scored yet is scored from the site's first forecast.
     """
     now = pd.Timestamp(context.started)
-    latest = result_of(context, site, OBSERVATIONS).data.get("latest", {})
+    latest = SiteData(context, site).observations.latest
     months = monthly_parts(context.project, "forecasts", site.id)
-    scored, failures = dict(previous.data.get("scored", {})), Failures()
+    scored, failures = previous.record.scored, Failures()
     summary, drifted = {}, {}
     _split_format_1_part(context, site)
     for product, target in site_tasks(site) if months else ():
@@ -188,13 +175,22 @@ def score_issued(context: Context, site: Site, previous: StageResult) -> StageRe
                 recent = stacked([recent, rows])
                 if len(recent):
                     recent = recent[recent["issue_time"] > recent["issue_time"].max() - _RESCORED]
-            _replace_scores(context, site, names, start, stacked(tables))
+            Table(context.project, _TABLE, site.id).replace_from(
+                start, stacked(tables), "day", **names
+            )
             if len(recent) and len(live := recent[~recent["replay"]]):
                 summary[f"{key} recent RMSE"] = rmse(live["mean"] - live["observed"])
             if len(recent) and (message := _drift(context, site, key, recent)):
                 drifted[key] = message
             scored[key] = end.isoformat()
     check = Check("drift", not drifted, " ".join(drifted.values()) or "No drift was found.")
-    data = {"drifted": sorted(drifted), "scored": scored}
+    alerts = [Finding("warning", "drift", check.message, "drift")] if drifted else []
     problems = failures.messages(len(failures) < len(site_tasks(site)))
-    return StageResult(digest(summary), summary, data, problems=problems, checks=[check])
+    return StepResult(
+        digest(summary),
+        summary,
+        Scored(sorted(drifted), scored),
+        problems=problems,
+        checks=[check],
+        findings=alerts,
+    )

@@ -18,9 +18,10 @@ from pv_pipeline.forecasting.planning import inputs_between
 from pv_pipeline.models import device
 from pv_pipeline.models.registry import is_network
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, StageResult, digest
+from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import training, wanted_models
 from pv_pipeline.stages.operation.failures import Failures
+from pv_pipeline.stages.records import Trained
 from pv_pipeline.stages.training.model_versions import (
     new_card,
     record_versions,
@@ -89,11 +90,11 @@ def _curves(context: Context, site: Site, task: Task, name: str, version: str) -
     return pd.DataFrame(curves, columns=columns).assign(**task.names, model=name)
 
 
-def train(context: Context, site: Site, previous: StageResult, name: str) -> StageResult:
+def train(context: Context, site: Site, previous: StepResult, name: str) -> StepResult[Trained]:
     """Train one model for each task that it suits. A task that fails becomes a problem."""
     tasks = planned_tasks(context, site)
     history = history_for(context, site, [task.evaluation for task in tasks.values()])
-    result, trained, tuned, curves, trials = StageResult(), {}, dict[str, Any](), [], []
+    result, trained, tuned, curves, trials = StepResult[Trained](), {}, dict[str, Any](), [], []
     failures, fallbacks = Failures(), dict[str, dict[str, dict[str, str]]]()
     for key, task in tasks.items():
         started = time.monotonic()
@@ -125,12 +126,12 @@ def train(context: Context, site: Site, previous: StageResult, name: str) -> Sta
         result.notes = [coded("suits_other_task", note) for note in result.notes]
     if is_network(name):
         result.notes += device.fallback_notes
-    result.problems = failures.messages(bool(trained))
-    result.data = {"versions": trained, "tuned": tuned, "extra": name not in wanted_models(site)}
-    result.data |= {"fallbacks": fallbacks} if fallbacks else {}
-    stored = trained_versions(result)
+    result.problems = result.failures = failures.messages(bool(trained))
+    result.record = Trained(trained, tuned, name not in wanted_models(site), fallbacks)
+    stored = trained_versions(result.record)
     record_versions(context, site, name, stored)
     write_part(context.project, "training_curves", site.id, stacked(curves), name)
     write_part(context.project, "tuning_trials", site.id, stacked(trials), name)
-    result.version, result.files = digest(trained), version_files(context, site, stored)
+    result.version = digest(trained) if trained else ""
+    result.files = version_files(context, site, stored)
     return result

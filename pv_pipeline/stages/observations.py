@@ -1,6 +1,5 @@
 """The `observations` asset: clean the readings, starting from the first month that changed."""
 
-from dataclasses import asdict, dataclass, field
 from functools import lru_cache
 
 import pandas as pd
@@ -8,12 +7,14 @@ import pandas as pd
 from pv_pipeline.cleaning.clean import LOOKAHEAD, LOOKBACK, clean
 from pv_pipeline.cleaning.diagnosis import diagnose
 from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.messages import Finding
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import Channel
-from pv_pipeline.stages.cache import Context, StageResult, digest, is_intact
-from pv_pipeline.stages.graph import OBSERVATIONS, READINGS, cleaning_settings, result_of
+from pv_pipeline.stages.cache import Context, StepResult, digest, is_intact
+from pv_pipeline.stages.graph import OBSERVATIONS, READINGS, SiteData, cleaning_settings
 from pv_pipeline.stages.ingestion.quality import Tally, finding_checks, tally, total, value_checks
 from pv_pipeline.stages.operation.checks import table_checks
+from pv_pipeline.stages.records import Cleaned
 from pv_pipeline.storage.histories import load_channels, long_rows
 from pv_pipeline.storage.project import MAX_NEIGHBOURS, Project
 from pv_pipeline.storage.tables import keep_parts, read_table, write_part
@@ -21,30 +22,10 @@ from pv_pipeline.storage.tables import keep_parts, read_table, write_part
 _TABLE = "observations"
 
 
-@dataclass
-class Cleaned:
-    """What has been cleaned so far, as the step's state file holds it.
-
-    `recipe` is a digest of the settings. For each variable, `latest` is the time of the last
-    accepted reading, and `ends` is the time of a meter's last row. A finding stays until everything
-    is cleaned again, because wrong timestamps may be detectable in only one season.
-    """
-
-    recipe: str
-    months: dict[str, str] = field(default_factory=dict)
-    tallies: dict[str, Tally] = field(default_factory=dict)
-    latest: dict[str, str] = field(default_factory=dict)
-    ends: dict[str, str] = field(default_factory=dict)
-    findings: dict[str, dict[str, str]] = field(
-        default_factory=lambda: {kind: {} for kind in ("clock", "units", "site_keys")}
-    )
-
-
 def _month_digests(context: Context, site: Site) -> dict[str, str]:
     """Return a digest for each month, which changes with the site's or a neighbour's readings."""
     own, *others = (
-        result_of(context, each, READINGS).data.get("months", {})
-        for each in (site, *context.neighbours(site))
+        SiteData(context, each).readings.months for each in (site, *context.neighbours(site))
     )
     return {month: digest([own[month], [other.get(month) for other in others]]) for month in own}
 
@@ -84,12 +65,12 @@ def _recent_channels(
 
 def _channels(context: Context, site: Site, since: pd.Timestamp | None) -> list[Channel]:
     """Load a site's readings, without modelled data for any variable that has ever had a meter."""
-    readings = result_of(context, site, READINGS)
+    readings = context.result(READINGS, site)
     if since is None or readings.fingerprint is None:
         channels = load_channels(context.project, site.id, since)
     else:
         channels = _recent_channels(context.project, site.id, since, readings.version)
-    metered = readings.data.get("axes", {})
+    metered = readings.record.axes
     return [c for c in channels if not (c.modelled and c.variable in metered)]
 
 
@@ -116,16 +97,18 @@ def _write_month(
     return tally(rows, site)
 
 
-def clean_readings(context: Context, site: Site, previous: StageResult) -> StageResult:
+def clean_readings(
+    context: Context, site: Site, previous: StepResult[Cleaned]
+) -> StepResult[Cleaned]:
     """Update the site's `observations` from its readings and its neighbours', and check them."""
     project, months = context.project, _month_digests(context, site)
-    readings = result_of(context, site, READINGS).data
-    metered, read_as = readings.get("metered", {}), readings.get("files", {}).get("recipe")
+    readings = SiteData(context, site).readings
+    metered, read_as = readings.metered, readings.files.get("recipe")
     settings = digest([cleaning_settings(site), OBSERVATIONS.version, metered, read_as])
     start = None
-    if previous.data.get("recipe") == settings and is_intact(project, previous):
-        start = _resume_from(months, Cleaned(**previous.data))
-    state = Cleaned(settings) if start is None else Cleaned(**previous.data)
+    if previous.record.recipe == settings and is_intact(project, previous):
+        start = _resume_from(months, previous.record)
+    state = Cleaned(settings) if start is None else previous.record
     if start is not None:
         start = _before_gaps(start, _channels(context, site, start - LOOKBACK), state)
     since = None if start is None else start - LOOKBACK
@@ -153,9 +136,12 @@ def clean_readings(context: Context, site: Site, previous: StageResult) -> Stage
     tallies = list(state.tallies.values())
     summary = {f"flag {flag}": n for flag, n in sorted(total(t["flags"] for t in tallies).items())}
     checks = table_checks(project, _TABLE, site.id, written) + value_checks(tallies)
-    return StageResult(
+    checks += finding_checks(state.findings)
+    wrong_clock = [check for check in checks if check.name == "clock" and not check.passed]
+    return StepResult(
         digest([settings, months]),
         {**summary, "latest reading": max(state.latest.values(), default="none")},
-        asdict(state),
-        checks=checks + finding_checks(state.findings),
+        state,
+        checks=checks,
+        findings=[Finding("warning", "clock", check.message, "clock") for check in wrong_clock],
     )

@@ -12,8 +12,7 @@ from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.merging import merge_channels, merge_onto
 from pv_pipeline.sources.modelled_history import read_modelled_history
 from pv_pipeline.sources.source_data import Channel, SourceData
-from pv_pipeline.stages.cache import Context, StageResult, digest, is_intact
-from pv_pipeline.stages.graph import READINGS, modelled_inputs
+from pv_pipeline.stages.cache import Context, StepResult, digest, is_intact
 from pv_pipeline.stages.ingestion.file_tables import (
     FileData,
     RebuildNeeded,
@@ -21,6 +20,7 @@ from pv_pipeline.stages.ingestion.file_tables import (
     update_from_files,
     write_months,
 )
+from pv_pipeline.stages.ingestion.source_steps import READINGS, Readings, modelled_inputs
 from pv_pipeline.storage.histories import channels_of, load_modelled, long_rows
 
 _TABLE = "readings"
@@ -107,16 +107,18 @@ def _file_rows(found: FileData, axes: dict[str, list[Any]]) -> list[pd.DataFrame
     return frames
 
 
-def read_sources(context: Context, site: Site, previous: StageResult) -> StageResult:
+def read_sources(
+    context: Context, site: Site, previous: StepResult[Readings]
+) -> StepResult[Readings]:
     """Update `readings` from the site's sources."""
-    before = previous.data if is_intact(context.project, previous) else {}
-    axes = dict(before.get("axes", {}))
+    before = previous.record if is_intact(context.project, previous) else Readings()
+    axes = dict(before.axes)
     found, files = update_from_files(
         context, site, READINGS, "", previous, partial(_file_rows, axes=axes)
     )
     from_models = {key.partition(":")[2]: axis for key, axis in axes.items() if ":" in key}
     from_meters = {key: axis for key, axis in axes.items() if ":" not in key}
-    modelled = _read_modelled(context, site, before.get("modelled", {}), sorted(from_models))
+    modelled = _read_modelled(context, site, before.modelled, sorted(from_models))
     months = {
         part[-7:]: digest(
             [files["parts"].get(part[-7:]), modelled["parts"].get(f"{_MODELLED}_{part[-7:]}")]
@@ -128,11 +130,10 @@ def read_sources(context: Context, site: Site, previous: StageResult) -> StageRe
     # A modelled file stands in for a meter, unless the variable has one.
     metered = {variable: first for variable, (first, *_) in (from_models | from_meters).items()}
     summary = {"variables": ", ".join(dict.fromkeys([*metered, *modelled["variables"]]))}
-    state = {"months": months, "metered": metered, "axes": axes}
-    return StageResult(
+    return StepResult(
         digest(months),
         summary | found.summary,
-        state | {"files": files, "modelled": modelled},
+        Readings(months, metered, axes, files, modelled),
         found.notes + modelled["notes"],
         found.problems + modelled["problems"],
     )

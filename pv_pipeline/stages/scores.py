@@ -18,8 +18,8 @@ from pv_pipeline.models.registry import build_model
 from pv_pipeline.physics.capacity import capacity_share
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.backtests import backtest_part
-from pv_pipeline.stages.cache import Check, Context, StageResult
-from pv_pipeline.stages.graph import BACKTESTS, result_of
+from pv_pipeline.stages.cache import Check, Context, StepResult
+from pv_pipeline.stages.graph import BACKTESTS, SiteData, result_of
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.training.tasks import Task, history_for, planned_tasks
 from pv_pipeline.storage.tables import read_table, write_part
@@ -34,7 +34,7 @@ def baseline_model(spec: FeatureSpec) -> str:
 
 def tested_tasks(context: Context, site: Site) -> list[Task]:
     """The site's tasks that have backtests."""
-    tested = result_of(context, site, BACKTESTS).data
+    tested = SiteData(context, site).backtests.models
     return [task for key, task in planned_tasks(context, site).items() if key in tested]
 
 
@@ -43,7 +43,7 @@ def stored_backtests(
 ) -> tuple[dict[str, Prediction], Actuals]:
     """Each model's backtest of a task, and the measurements that they are scored against."""
     product, forecasts = task.evaluation.product, {}
-    for name in result_of(context, site, BACKTESTS).data[task.key]:
+    for name in SiteData(context, site).backtests.models[task.key]:
         rows = read_table(
             context.project, "backtests", site.id, [backtest_part(task.key, name)], _COLUMNS
         )
@@ -73,9 +73,9 @@ def _score_task(context: Context, site: Site, task: Task) -> pd.DataFrame:
     return table.assign(**task.names, modelled=task.modelled, hindsight=task.hindsight)
 
 
-def score(context: Context, site: Site, previous: StageResult) -> StageResult:
+def score(context: Context, site: Site, previous: StepResult) -> StepResult:
     """Write the metrics of each task's backtests. A task that fails becomes a problem."""
-    result, losses = StageResult(result_of(context, site, BACKTESTS).version), []
+    result, losses = StepResult[dict](result_of(context, site, BACKTESTS).version), []
     tables, failures = [], Failures()
     for task in tested_tasks(context, site):
         with failures.of(task.key):
@@ -96,7 +96,7 @@ def score(context: Context, site: Site, previous: StageResult) -> StageResult:
         if task.hindsight:
             note = f"{task.key} is scored with measured weather in place of forecasts."
             result.notes.append(coded("hindsight", note))
-    result.problems = failures.messages(bool(tables))
+    result.problems = result.failures = failures.messages(bool(tables))
     write_part(context.project, "scores", site.id, stacked(tables))
     result.checks = [
         Check("skill", not losses, " ".join(losses) or "No champion loses to its baseline.")

@@ -5,12 +5,12 @@ import pandas as pd
 from pv_pipeline.core.errors import SiteError
 from pv_pipeline.sites.fields import nearest
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, StageResult, digest
-from pv_pipeline.stages.graph import config
+from pv_pipeline.stages.cache import Context, StepResult, digest
+from pv_pipeline.stages.ingestion.source_steps import Accepted, config
 from pv_pipeline.storage.tables import write_part
 
 
-def accept_site(context: Context, site: Site, previous: StageResult) -> StageResult:
+def accept_site(context: Context, site: Site, previous: StepResult) -> StepResult[Accepted]:
     """Check that the site's neighbours exist, and record this version of its file as accepted."""
     files = context.project.site_files() if site.neighbours else {}
     for name in site.neighbours or ():
@@ -24,4 +24,4 @@ def accept_site(context: Context, site: Site, previous: StageResult) -> StageRes
     }
     write_part(context.project, "sites", site.id, pd.DataFrame([row]))
     summary = {"sources": len(site.sources), "products": ", ".join(site.forecasts)}
-    return StageResult(digest(config(site, without=())), summary, {"site": site.chosen()})
+    return StepResult(digest(config(site, without=())), summary, Accepted(site.chosen()))

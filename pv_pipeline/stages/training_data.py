@@ -13,22 +13,22 @@ from pv_pipeline.features.history import History
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.forecasting.planning import MIN_TRAINING_SPAN, Plan, plan_task, training_span
 from pv_pipeline.sites.site import Site, site_tasks, task_key
-from pv_pipeline.stages.cache import Context, StageResult, digest
+from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import (
-    OBSERVATIONS,
     PLAN,
+    SiteData,
     learned_delays,
     plan_settings,
-    result_of,
     retraining_due,
 )
 from pv_pipeline.stages.ingestion.quality import share_above_capacity
+from pv_pipeline.stages.records import Planned, Span
 from pv_pipeline.stages.training.promotion import current_champion
 from pv_pipeline.stages.training.tasks import Task, neighbours_used, planned_tasks
 from pv_pipeline.storage.histories import load_history
 from pv_pipeline.storage.paths import state_file
 from pv_pipeline.storage.state import write_state
-from pv_pipeline.storage.tables import merge_rows, read_table
+from pv_pipeline.storage.tables import Table, read_table
 
 _MIN_TRIAL = timedelta(days=2)
 
@@ -85,15 +85,15 @@ def _record_lineage(context: Context, site: Site, task: Task) -> None:
         | {name: angles.get(name) for name in ("tilt", "azimuth", "tracking")}
         | {"data_version": task.data_version, "recorded_at": context.started}
     )
-    merge_rows(project, "training_data", site.id, pd.DataFrame([row]))
+    Table(project, "training_data", site.id).upsert(pd.DataFrame([row]))
     sites = [site.id, *neighbours_used([task.evaluation])]
     recorded = (read_table(project, "sources", s, columns=["recorded_at"]).dropna() for s in sites)
     until = [max([context.started, *rows["recorded_at"]]) for rows in recorded]
     rows = pd.DataFrame({"source_site": sites, "read_until": until})
-    merge_rows(project, "training_sites", site.id, rows.assign(data_version=task.data_version))
+    Table(project, "training_sites", site.id).upsert(rows.assign(data_version=task.data_version))
 
 
-def plan_training(context: Context, site: Site, previous: StageResult) -> StageResult:
+def plan_training(context: Context, site: Site, previous: StepResult) -> StepResult[Planned]:
     """Plan each task that has enough readings.
 
     A plan stays as it is while readings arrive, until retraining is due or its data changes.
@@ -104,9 +104,9 @@ def plan_training(context: Context, site: Site, previous: StageResult) -> StageR
     earlier = planned_tasks(context, site)
     intact = all((project.warehouse / name).exists() for name in previous.files)
     due, delays = retraining_due(context, site), learned_delays(context, site)
-    tallies = list(result_of(context, site, OBSERVATIONS).data.get("tallies", {}).values())
+    tallies = list(SiteData(context, site).observations.tallies.values())
     too_large = share_above_capacity(tallies)
-    tasks, spans, notes, summary = {}, dict[str, dict[str, object]](), [], dict[str, str]()
+    tasks, spans, notes, summary = {}, dict[str, Span](), [], dict[str, str]()
     for name, target in site_tasks(site):
         key = task_key(name, target)
         history = replace(history, learned_delay=timedelta(seconds=delays.get(key, 0)))
@@ -115,7 +115,7 @@ def plan_training(context: Context, site: Site, previous: StageResult) -> StageR
         except Unsuitable as reason:
             notes.append(f"{key} cannot be trained: {reason}.")
             if target not in history.records:
-                spans[key] = {"target": target, "first": None, "last": None}
+                spans[key] = Span(target)
             continue
         task, span_read = earlier.get(key), (span[0], span[1] - history.delay(target))
         if task is not None:
@@ -138,18 +138,13 @@ def plan_training(context: Context, site: Site, previous: StageResult) -> StageR
             summary |= {
                 f"{key} {mark}": f"{at:%Y-%m-%d %H:%M} UTC" for mark, at in task.periods if at
             }
-        spans[key] = {
-            "target": target,
-            "first": span[0].isoformat(),
-            "last": span_read[1].isoformat(),
-            "delay": delays.get(key, 0),
-        }
+        spans[key] = Span(target, span[0].isoformat(), span_read[1].isoformat(), delays.get(key, 0))
     stored = {key: task.model_dump(mode="json", by_alias=True) for key, task in tasks.items()}
     write_state(project, site.id, "tasks", stored)
-    return StageResult(
+    return StepResult(
         digest({key: task.data_version for key, task in tasks.items()}),
         summary,
-        {"spans": spans, "settings": plan_settings(site), "trainable": bool(tasks)},
+        Planned(spans, plan_settings(site), bool(tasks)),
         notes,
         files=[state_file(project, site.id, "tasks").relative_to(project.warehouse).as_posix()],
     )

@@ -9,10 +9,10 @@ from pv_pipeline.core.errors import FileError
 from pv_pipeline.core.frames import stacked
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, StageResult, digest
-from pv_pipeline.stages.graph import WEATHER
+from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.ingestion.fetched_weather import fetch_online
 from pv_pipeline.stages.ingestion.file_tables import FileData, RebuildNeeded, update_from_files
+from pv_pipeline.stages.ingestion.source_steps import WEATHER, Weather
 from pv_pipeline.storage.histories import long_rows
 
 _KEY = ["source", "variable", "time", "known_at"]
@@ -42,9 +42,11 @@ def _rows(found: FileData, site: Site, steps: dict[str, float]) -> list[pd.DataF
     return [stacked(frames).drop_duplicates(_KEY, keep="last")] if frames else []
 
 
-def update_weather(context: Context, site: Site, previous: StageResult) -> StageResult:
+def update_weather(
+    context: Context, site: Site, previous: StepResult[Weather]
+) -> StepResult[Weather]:
     """Update `weather_forecasts`. A file that cannot be read does not stop the fetching."""
-    steps = dict(previous.data.get("steps", {}))
+    steps = dict(previous.record.steps)
     rows = partial(_rows, site=site, steps=steps)
     try:
         found, files = update_from_files(context, site, WEATHER, "files", previous, rows)
@@ -55,7 +57,7 @@ def update_weather(context: Context, site: Site, previous: StageResult) -> Stage
     return replace(
         online,
         version=digest([files["parts"], online.version]),
-        data=online.data | {"files": files, "steps": steps},
+        record=replace(online.record, files=files, steps=steps),
         notes=found.notes + online.notes,
         problems=found.problems + online.problems,
     )

@@ -1,7 +1,9 @@
 """The paths inside the warehouse. Users' names are encoded, so that none can act as a path."""
 
 import hashlib
+import os
 import re
+from functools import lru_cache
 from pathlib import Path
 
 from pv_pipeline.sites.loading import is_refused_by_windows
@@ -10,6 +12,7 @@ from pv_pipeline.storage.project import Project
 _PLAIN = re.compile(r"[a-z0-9][a-z0-9_-]{0,59}")
 
 
+@lru_cache(maxsize=20_000)
 def safe_name(name: str) -> str:
     """Return a file name that no other name shares, even on a file system that ignores case."""
     if _PLAIN.fullmatch(name) and not is_refused_by_windows(name):
@@ -46,3 +49,12 @@ def state_file(project: Project, owner: str, name: str) -> Path:
 def latest_file(project: Project, kind: str, owner: str, suffix: str) -> Path:
     """Return the path of an exported forecast. `kind` is `sites` or `grids`."""
     return project.warehouse / "latest" / kind / f"{safe_name(owner)}.{suffix}"
+
+
+def file_stamp(path: Path | str) -> tuple[int, int, int] | None:
+    """Return what changes whenever a file is written or replaced, or None if it is missing."""
+    try:
+        stat = os.stat(path)  # noqa: PTH116 (making a Path takes longer than this)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return stat.st_ino, stat.st_size, stat.st_mtime_ns

@@ -20,7 +20,7 @@ from pv_pipeline.sites.loading import is_valid_id, load_site, read_mapping, vali
 from pv_pipeline.sites.settings import ProjectSettings
 from pv_pipeline.sites.site import Site
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_NEIGHBOURS = 8
 
 

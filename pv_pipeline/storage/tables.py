@@ -2,16 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pv_pipeline.core.atomic import remove, replacing
 from pv_pipeline.core.errors import WarehouseError
+from pv_pipeline.core.frames import stacked
 from pv_pipeline.storage.paths import safe_name, table_folder
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
@@ -24,6 +28,8 @@ _TYPES = {
     "boolean": pa.bool_(),
 }
 _REPEATING = ("text", "integer")
+# These do not make two issues differ. An upgrade must not replace a forecast that lacks the tails.
+_NOT_COMPARED = ["issued_at", "latest_reading", "weather_known_at", "q01", "q99"]
 
 
 @cache
@@ -69,17 +75,30 @@ def write_part(
     repeating = [n for n, (kind, _) in SCHEMAS[table].columns.items() if kind in _REPEATING]
     with replacing(part_file(project, table, owner, part)) as aside:
         pq.write_table(
-            rows, aside, compression="zstd", row_group_size=131_072, use_dictionary=repeating
+            rows,
+            aside,
+            compression="zstd",
+            row_group_size=131_072,
+            use_dictionary=repeating,
+            write_page_checksum=True,
         )
 
 
-def by_month(rows: pd.DataFrame, column: str = "time", prefix: str = "") -> dict[str, pd.DataFrame]:
-    """Split rows by the UTC month of `column`, into parts that are named `[PREFIX_]YYYY-MM`."""
+def by_month(
+    rows: pd.DataFrame, column: str = "time", prefix: str = "", unit: str = "M"
+) -> dict[str, pd.DataFrame]:
+    """Split rows by the UTC month of `column`, into parts that are named `[PREFIX_]YYYY-MM`.
+
+    With the unit `D`, they are split by day, and the names end in `YYYY-MM-DD`.
+    """
     if rows.empty:
         return {}
-    months = rows[column].dt.tz_convert(None).to_numpy().astype("M8[M]")
+    periods = pd.DatetimeIndex(rows[column]).tz_convert(None).to_numpy().astype(f"M8[{unit}]")
     start = f"{prefix}_" if prefix else ""
-    return {f"{start}{month:%Y-%m}": some for month, some in rows.groupby(months)}
+    if (periods == periods[0]).all():
+        return {f"{start}{periods[0]}": rows}
+    groups = rows.groupby(periods.view("int64"))
+    return {f"{start}{np.array(number, periods.dtype)}": some for number, some in groups}
 
 
 def monthly_parts(project: Project, table: str, owner: str, prefix: str = "") -> list[str]:
@@ -90,7 +109,7 @@ def monthly_parts(project: Project, table: str, owner: str, prefix: str = "") ->
 
 def parts_since(project: Project, table: str, owner: str, since: pd.Timestamp | None) -> list[str]:
     """Return the parts that may hold a time from `since` on. A name ends in a year or month."""
-    first = f"{since.tz_convert('UTC'):%Y-%m}" if since else ""
+    first = f"{since.tz_convert('UTC'):%Y-%m-%d}" if since else ""
     periods = {
         path.stem: path.stem.rpartition("_")[2] for path in part_files(project, table, owner)
     }
@@ -110,7 +129,10 @@ def _opened(path: Path) -> Iterator[pa.NativeFile]:
     try:
         with pa.OSFile(str(path)) as file:
             yield file
-    except pa.ArrowInvalid:
+    except (pa.ArrowInvalid, OSError) as error:
+        # Arrow reports a bad checksum or page as an OSError that has no number.
+        if isinstance(error, OSError) and (error.errno or type(error) is not OSError):
+            raise
         raise WarehouseError(
             f"{path} is damaged. Restore it from a backup. Without one, move it out of the "
             "warehouse, keep it, and run again: rows that can be computed are then made again."
@@ -120,11 +142,13 @@ def _opened(path: Path) -> Iterator[pa.NativeFile]:
 def _read(path: Path, table: str, columns: list[str] | None, filters: list[Any] | None) -> pa.Table:
     schema = arrow_schema(table)
     with _opened(path) as file:
-        part = pq.ParquetFile(file)
+        part = pq.ParquetFile(file, page_checksum_verification=True)
         if not filters:
             rows = part.read(columns, use_threads=part.num_row_groups > 1)
         elif part.num_row_groups > 1:
-            rows = pq.read_table(file, columns=columns, filters=filters)
+            rows = pq.read_table(
+                file, columns=columns, filters=filters, page_checksum_verification=True
+            )
         else:
             # With no row group to skip, Arrow's scanner takes longer to start than to read.
             needed = columns and list({*columns, *(name for name, *_ in filters)})
@@ -144,7 +168,7 @@ def count_rows(path: Path) -> int:
 def last_rows(path: Path, count: int) -> pa.Table:
     """Return up to `count` rows from the end of a part."""
     with _opened(path) as file:
-        part = pq.ParquetFile(file)
+        part = pq.ParquetFile(file, page_checksum_verification=True)
         rows = part.read_row_groups(range(part.num_row_groups)[-1:], use_threads=False)
     return rows.slice(max(0, len(rows) - count))
 
@@ -172,9 +196,99 @@ def merge_rows(
     project: Project, table: str, owner: str, frame: pd.DataFrame, part: str = "all"
 ) -> None:
     """Add rows to a part. A new row replaces an older one that has the same key."""
-    if frame.empty:
-        return
-    key = SCHEMAS[table].key.split()
-    new = _to_arrow(table, owner, frame).to_pandas(use_threads=False)
-    rows = pd.concat([read_table(project, table, owner, [part]), new])
-    write_part(project, table, owner, rows.drop_duplicates(key, keep="last").sort_values(key), part)
+    Table(project, table, owner).upsert(frame, part=part)
+
+
+def _same_issue(old: pd.DataFrame, new: pd.DataFrame) -> bool:
+    if len(old) != len(new):
+        return False
+    for name in old.columns.difference(_NOT_COMPARED):
+        ours, theirs = old[name].to_numpy(), new[name].to_numpy()
+        if ours.dtype.kind == theirs.dtype.kind == "f":
+            if not np.allclose(ours, theirs, atol=2e-4, equal_nan=True):
+                return False
+        elif not old[name].array.equals(new[name].array):
+            return False
+    return True
+
+
+@dataclass(frozen=True)
+class Table:
+    """One site's or grid's rows of a table, and the rules by which they change.
+
+    Each part is replaced atomically. A table that is split by time has a part for each month, or
+    with the `unit` `D` for each day. The caller makes sure that a table has only one writer.
+    """
+
+    project: Project
+    name: str
+    owner: str
+    unit: Literal["M", "D"] = "M"
+
+    def read(
+        self,
+        parts: Iterable[str] | None = None,
+        columns: list[str] | None = None,
+        filters: list[Any] | None = None,
+    ) -> pd.DataFrame:
+        """Return the rows of all parts, or of the named ones. `filters` are pyarrow's."""
+        return read_table(self.project, self.name, self.owner, parts, columns, filters)
+
+    def write(self, rows: pd.DataFrame, part: str = "all") -> None:
+        """Replace one part."""
+        write_part(self.project, self.name, self.owner, rows, part)
+
+    def _typed(self, rows: pd.DataFrame) -> pd.DataFrame:
+        return _to_arrow(self.name, self.owner, rows).to_pandas(use_threads=False)
+
+    def upsert(self, rows: pd.DataFrame, by: str | None = None, part: str = "all") -> None:
+        """Add rows to `part`, or to the parts of their time `by`, replacing any with their key."""
+        if rows.empty:
+            return
+        key, rows = SCHEMAS[self.name].key.split(), self._typed(rows)
+        for name, new in (by_month(rows, by, unit=self.unit) if by else {part: rows}).items():
+            merged = stacked([self.read([name]), new]).drop_duplicates(key, keep="last")
+            self.write(merged.sort_values(key), name)
+
+    def replace_from(self, start: pd.Timestamp, rows: pd.DataFrame, by: str, **equal: str) -> None:
+        """Put `rows` in place of those from the time `start` on that have the values in `equal`."""
+        parts = by_month(rows, by, unit=self.unit)
+        for name in sorted({*parts, *parts_since(self.project, self.name, self.owner, start)}):
+            stored = self.read([name])
+            replaced = stored[by] >= start
+            for column, value in equal.items():
+                replaced &= stored[column] == value
+            if name in parts or replaced.any():
+                self.write(stacked([stored[~replaced], parts.get(name, pd.DataFrame())]), name)
+
+    def issue(
+        self, rows: pd.DataFrame, series: list[str], now: datetime | None = None
+    ) -> pd.DataFrame:
+        """Add what was issued, and return the rows of the replays that were refused.
+
+        An issue is the rows with one `issue_time` and one value of the columns `series`. A replay
+        never replaces a live issue, and an equal issue changes nothing. Otherwise the earlier issue
+        moves to the table `superseded_NAME`, if there is one, where `now` dates it.
+        """
+        key, issue = SCHEMAS[self.name].key.split(), [*series, "issue_time"]
+        rows = self._typed(rows).sort_values(key, ignore_index=True)
+        refused = np.zeros(len(rows), bool)
+        for part, fresh in by_month(rows, "issue_time", unit=self.unit).items():
+            stored, replaced = self.read([part]), []
+            again = stored[stored["issue_time"].isin(fresh["issue_time"])]
+            for values, old in again.sort_values(key).groupby(issue) if len(again) else ():
+                new = fresh[(fresh[issue] == list(values)).all(axis=1)]
+                if new.empty:
+                    continue
+                refused[new.index] = new["replay"].iloc[0] and not old["replay"].iloc[0]
+                if refused[new.index[0]] or _same_issue(old, new):
+                    fresh = fresh.drop(index=new.index)
+                else:
+                    replaced.append(old)
+                    stored = stored.drop(index=old.index)
+            if replaced and (superseded := f"superseded_{self.name}") in SCHEMAS:
+                earlier = stacked(replaced).assign(superseded_at=now)
+                Table(self.project, superseded, self.owner).upsert(earlier, part=part)
+            if len(fresh):
+                self.write(stacked([stored, fresh]).sort_values(key), part)
+        return rows[refused]

@@ -157,5 +157,5 @@ def test_materialize_all_reaches_every_step_of_the_chosen_site_and_no_other(empt
             for key, subset in reached.partitions_subsets_by_asset_key.items()
             if len(subset)
         }
-    names = {step.name for step in STEPS} - {"net_load", "dispatch_plans"} | {"networks"}
+    names = {step.name for step in STEPS if step.owner == "site"} | {"networks"}
     assert sites == {name: {"north"} for name in names}

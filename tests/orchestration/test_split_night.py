@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from pv_pipeline.stages.cache import Context
-from pv_pipeline.stages.operation.timetable import split_sites
+from pv_pipeline.stages.operation.planner import split_sites
 from pv_pipeline.storage.project import Project
 from tests.orchestration.islands import NIGHT, add_fleet, command_line, night_tables, wait_for
 

@@ -9,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from pv_pipeline.cli.status import status
+from pv_pipeline.core.messages import Finding
 from pv_pipeline.stages import cache
 from pv_pipeline.stages.operation.health import notify
 from pv_pipeline.storage.model_files import set_aside, with_members
@@ -57,7 +58,8 @@ def run_out_of_memory(*_):
 
 def set_check(project, step, name, passed, message="It is off."):
     record = read_state(project, "island", step)
-    write_state(project, "island", step, record | {"checks": [[name, passed, message]]})
+    findings = [] if passed else [Finding("warning", name, message, name)]
+    write_state(project, "island", step, record | {"findings": findings})
 
 
 def test_status_of_a_sound_site_and_of_one_that_has_stopped(project, monkeypatch):

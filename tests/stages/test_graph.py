@@ -10,8 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from pv_pipeline.stages import graph, input_selection
-from pv_pipeline.stages.cache import Stage, refresh
+from pv_pipeline.stages.cache import Context, Step, refresh
+from pv_pipeline.stages.grids import grid_steps
 from pv_pipeline.storage import database
+from pv_pipeline.storage.paths import state_file
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import read_state
 from pv_pipeline.storage.tables import read_table
@@ -37,10 +39,10 @@ class Watcher:
     @contextmanager
     def watching(self, project):
         self.warehouse = project.warehouse
-        call, move = Stage.call, Path.replace
+        call, move, result = Step.call, Path.replace, Context.result
 
         def watched_call(stage, context, subject, *more):
-            if stage in graph.GRID_STEPS:
+            if stage.owner == "grid":
                 owner = f"grid {subject}"
                 members = {s.id for s in context.sites.values() if s.grid == subject}
                 scopes = {"grid": members, "site": {owner}}
@@ -54,19 +56,23 @@ class Watcher:
                 return call(stage, context, subject, *more)
             finally:
                 # The state file is written after the work, and is the step's too.
-                folder = self.warehouse / "state" / owner
-                self._wrote(folder / f"{stage.name}.json")
+                self._wrote(state_file(project, owner, stage.name))
                 self.running.pop()
 
         def watched_move(source, target):
             self._wrote(target)
             return move(source, target)
 
+        def watched_result(context, step, subject):
+            self._read(state_file(project, step.owner_of(subject), step.name))
+            return result(context, step, subject)
+
         def watched(opener):
             return lambda path, *more, **named: self._read(path) or opener(path, *more, **named)
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Stage, "call", watched_call)
+            patch.setattr(Step, "call", watched_call)
+            patch.setattr(Context, "result", watched_result)
             patch.setattr(Path, "replace", watched_move)
             for where, name in [(Path, "open"), (pa, "OSFile"), (pq, "read_table")]:
                 patch.setattr(where, name, watched(getattr(where, name)))
@@ -177,8 +183,9 @@ def test_new_readings_reach_a_neighbours_forecast_and_retrain_nothing(watched, t
 
 def test_the_jobs_run_every_step_after_its_inputs():
     order = [*graph.PREPARATION, graph.TRAINING, *graph.EVALUATION, *graph.PUBLICATION]
-    names = [step.name for step in (*order, *graph.GRID_STEPS)]
-    declared = {step.name for step in vars(graph).values() if isinstance(step, Stage)}
+    names = [step.name for step in (*order, *graph.GRID_STEPS, *graph.GRID_EVALUATION)]
+    modules = (graph, grid_steps)
+    declared = {s.name for module in modules for s in vars(module).values() if isinstance(s, Step)}
     assert sorted(names) == sorted(declared)
     for step in graph.STEPS:
         for read in step.inputs:

@@ -11,7 +11,8 @@ import pytest
 from pv_pipeline.features.inputs import inputs_at
 from pv_pipeline.models.fitting import run_model
 from pv_pipeline.models.registry import DEFAULT_MODELS
-from pv_pipeline.stages.cache import Context
+from pv_pipeline.stages import graph
+from pv_pipeline.stages.cache import Context, fingerprint
 from pv_pipeline.stages.training.tasks import history_for, planned_tasks
 from pv_pipeline.storage.model_store import load_champion, load_model
 from pv_pipeline.storage.project import FORMAT_VERSION, Project
@@ -124,6 +125,22 @@ def test_each_stored_model_gives_the_backtest_that_it_gave(opened, features, mon
             forecast = run_model(load_model(project, site_id, version), inputs)
             values = np.dstack([forecast.mean, forecast.quantiles]).reshape(len(rows), -1)
             np.testing.assert_allclose(values, rows[VALUES], err_msg=version, **TOLERANCE)
+
+
+def test_format_2_keeps_the_cache_keys_and_the_next_night_of_its_release(tmp_path):
+    """2-defaults.json holds what release 0.2.0 made of its own warehouse."""
+    project = unpack("2-defaults", tmp_path).open()
+    released, context = json.loads((FOLDER / "2-defaults.json").read_bytes()), Context(project)
+    steps = {step.name: step for step in (*graph.STEPS, *map(graph.training, DEFAULT_MODELS))}
+    for site_id, keys in released.pop("keys").items():
+        site = project.site(site_id)
+        assert {name: fingerprint(steps[name], context, site) for name in keys} == keys
+    assert not night(project, "2024-04-01T06:00Z").failures
+    for name, columns in released.items():
+        rows = table(project, name, "issue_time = '2024-04-01 06:00:00+00'")
+        assert sorted(set(rows["basis"])) == columns.pop("basis")
+        for column, values in columns.items():
+            np.testing.assert_allclose(rows[column], np.array(values, float), **TOLERANCE)
 
 
 def test_the_first_archives_champions_still_serve(tmp_path):

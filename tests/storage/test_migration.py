@@ -53,7 +53,10 @@ def test_an_interrupted_migration_ends_as_an_undisturbed_one(fault, tmp_path, mo
                 project.open()
                 break
             except type(fault):
-                assert json.loads((project.warehouse / "format.json").read_text())["format"] == 1
+                assert (
+                    json.loads((project.warehouse / "format.json").read_text())["format"]
+                    < FORMAT_VERSION
+                )
     assert attempts > 10
     assert contents(project) == expected
 

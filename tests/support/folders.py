@@ -7,8 +7,8 @@ from click.testing import CliRunner
 from pv_pipeline.cli.main import main
 from pv_pipeline.models.registry import model_class
 from pv_pipeline.stages import graph as stages
-from pv_pipeline.stages.cache import Context, refresh
-from pv_pipeline.stages.operation.cycle import run_cycle
+from pv_pipeline.stages.cache import Context
+from pv_pipeline.stages.operation.cycle import run_step, run_steps
 from pv_pipeline.storage.database import query
 from pv_pipeline.storage.project import Project
 from tests.support.histories import DAY_AHEAD, ISLAND
@@ -66,13 +66,13 @@ def train(project, name="island", now=None, evaluate=True, **options):
     context, site = context_at(project, now, **options), project.site(name)
     steps = [*stages.PREPARATION, *map(stages.training, stages.wanted_models(site))]
     steps += stages.EVALUATION if evaluate else [stages.CHAMPION]
-    return {step.name: refresh(step, context, site) for step in steps}
+    return {step.name: run_step(context, step, site) for step in steps}
 
 
 def night(project, now=None, sites=None, **options):
-    steps = (*stages.NEW_DATA, *stages.PUBLICATION)
+    steps = (*stages.NEW_DATA, *stages.PUBLICATION, *stages.GRID_EVALUATION)
     context = context_at(project, now, **options)
-    return run_cycle(context, sites or list(project.site_files()), lambda *_: None, steps)
+    return run_steps(context, sites or list(project.site_files()), steps)
 
 
 def table(project, name, where="true"):

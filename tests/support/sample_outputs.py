@@ -154,7 +154,7 @@ def step_outputs(project, spare_folder):
     weights = table(project, "champion_weights")["mean_weight"]
     assert weights.between(0.05, 0.95).any(), "the sample's champions blend nothing"
     outputs["readings"] |= unit_outputs(spare_folder)
-    for key, chosen in last_result(project, "island", "champion").data.items():
+    for key, chosen in last_result(project, "island", "champion").record.items():
         recipe = load_champion(project, "island", chosen["champions"]["operating"]).ensemble
         widths = [blend.widths for blend in recipe.weights.values()]
         outputs["champion"][f"interval widths of {key}"] = summarise(widths)

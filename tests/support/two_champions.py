@@ -2,8 +2,9 @@
 
 import shutil
 from functools import cache
+from itertools import groupby
 
-from pv_pipeline.stages.operation.timetable import pending_steps
+from pv_pipeline.stages.operation.planner import Trigger, plan
 from pv_pipeline.stages.training.serving_record import served_champions
 from pv_pipeline.storage.project import Project
 from tests.support.folders import context_at, night, table, train, write_readings, write_site
@@ -46,5 +47,5 @@ def issued(project):
 
 def pending(project):
     """The kinds of step that the sensor would launch."""
-    groups = pending_steps(context_at(project, NOW), project.site("island"))
-    return [group[0].kind for group in groups]
+    runs = plan(context_at(project, NOW), ["island"], Trigger.CHANGES)
+    return [kind for kind, _ in groupby(run.kind for run in runs)]

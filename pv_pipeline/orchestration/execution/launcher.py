@@ -16,15 +16,14 @@ from pv_pipeline.orchestration.definitions import build_definitions
 from pv_pipeline.orchestration.execution.instance import open_instance
 from pv_pipeline.orchestration.execution.local_runs import LocalRuns
 from pv_pipeline.orchestration.execution.run_queue import cpu_slots, routing_tags
-from pv_pipeline.orchestration.jobs import cycle_config, training_job
+from pv_pipeline.orchestration.jobs import cycle_config, request_for
 from pv_pipeline.orchestration.liveness import end_lost_runs
-from pv_pipeline.orchestration.partitions import model_partition
 from pv_pipeline.orchestration.pruning import prune_runs
 from pv_pipeline.orchestration.resources import PROGRESS, with_owner
 from pv_pipeline.orchestration.runs import EXTRA_MODEL_TAG, RETRAIN_TAG
 from pv_pipeline.stages import graph as stages
-from pv_pipeline.stages.cache import Context, is_current
-from pv_pipeline.stages.operation.timetable import is_prepared, split_sites
+from pv_pipeline.stages.cache import Context
+from pv_pipeline.stages.operation.planner import Kind, Run, Trigger, plan, split_sites
 from pv_pipeline.storage.project import Project
 
 _SLOW_MODELS = ("mlp", "lightgbm", "kernel")
@@ -110,42 +109,41 @@ class Launcher:
             except PipelineError as error:
                 self.failures.append(describe(error))
         self.instance.add_dynamic_partitions("site", [site.id for site in sites])
-        context, tags = Context(self.project), {RETRAIN_TAG: ""} if retrain else {}
-        stale = [s.id for s in sites if retrain or not is_prepared(context, s)]
+        context, ready = Context(self.project, retrain=retrain), [site.id for site in sites]
+
+        def due(kind: Kind, site_ids: list[str]) -> list[Run]:
+            return plan(context, site_ids, Trigger.COMMAND, kind=kind, models=models)
+
         if not self.project.settings().cluster:
             # The other processes load their libraries while this one prepares the first site.
-            new = [s for s in sites if not stages.result_of(context, s, stages.CHAMPION).version]
+            new = [s for s in sites if not context.result(stages.CHAMPION, s).version]
             self._local.start_others(sum(len(models or stages.wanted_models(s)) for s in new))
-        preparations = [self._request("prepare_site", site_id, tags=tags) for site_id in stale]
-        failed = self._execute("Reading", preparations)
-        sites = [site for site in sites if site.id not in failed]
+        stale = due("prepare", ready)
+        failed = self._carry_out("Reading", stale, {RETRAIN_TAG: ""} if retrain else {})
+        ready = [site_id for site_id in ready if site_id not in failed]
         # A site that reuses another site's tuning is trained after the others.
-        for reuses_tuning in (False, True):
-            untrained = [
-                (site, model)
-                for site in sites
-                if stages.reuses_tuning(site) == reuses_tuning
-                and stages.result_of(context, site, stages.PLAN).data["trainable"]
-                for model in models or stages.wanted_models(site)
-                if not is_current(stages.training(model), context, site)
-            ]
+        for reuses in (False, True):
+            some = [name for name in ready if stages.reuses_tuning(context.sites[name]) == reuses]
             # The slowest models start first, so that no core waits for one at the end.
-            untrained.sort(key=lambda each: (not is_network(each[1]), each[1] not in _SLOW_MODELS))
-            trainings = [
-                self._request(training_job(m), model_partition(s.id, m), tags={EXTRA_MODEL_TAG: ""})
-                for s, m in untrained
-            ]
-            self._execute("Training", trainings)
-        unscored = [
-            site.id
-            for site in sites
-            if not all(is_current(stage, context, site) for stage in stages.EVALUATION)
-        ]
-        self._execute("Evaluating", [self._request("evaluate_site", each) for each in unscored])
-        for site in sites:
-            if site.id not in stale and site.id not in unscored:
-                PROGRESS.info("%s: the data and the models are up to date", site.id)
-        return [site.id for site in sites]
+            untrained = sorted(due("train", some), key=_speed)
+            self._carry_out("Training", untrained, {EXTRA_MODEL_TAG: ""})
+        self._carry_out("Evaluating", unscored := due("evaluate", ready), {})
+        busy = {run.owner for run in (*stale, *unscored)}
+        for site_id in (name for name in ready if name not in busy):
+            PROGRESS.info("%s: the data and the models are up to date", site_id)
+        return ready
+
+    def _carry_out(self, what: str, runs: list[Run], tags: dict[str, str]) -> list[str | None]:
+        requests = [request_for(run, tags) for run in runs]
+        given = ((str(r.job_name), r.partition_key, r.run_config, r.tags) for r in requests)
+        return self._execute(what, [self._request(*each) for each in given])
+
+    def simulate(self, site_ids: Sequence[str]) -> None:
+        """Simulate the plans of these sites' grids, if their models or their fleet have changed."""
+        context = Context(self.project)
+        grids = [g for g, sites in context.grids.items() if any(s.id in site_ids for s in sites)]
+        self.instance.add_dynamic_partitions("grid", grids)
+        self._carry_out("Simulating", plan(context, [], Trigger.COMMAND, grids=grids), {})
 
     def forecast(
         self, site_ids: Sequence[str], as_of: datetime | None = None, new_data: bool = True
@@ -166,6 +164,10 @@ class Launcher:
         config = {"ops": {"report": {"config": {"language": language}}}}
         index = self.project.warehouse / "reports" / "index.html"
         return index if self.launch("write_report", config=config) else None
+
+
+def _speed(run: Run) -> tuple[bool, bool]:
+    return not is_network(str(run.model)), run.model not in _SLOW_MODELS
 
 
 def _messages(instance: dg.DagsterInstance, run_id: str, site: str) -> list[str]:

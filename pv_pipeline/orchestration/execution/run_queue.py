@@ -57,7 +57,7 @@ def routing_tags(
     trains a network, or refits one in a backtest, goes to the `gpu` queue. On one machine such
     runs execute one at a time, and each also takes one of the ordinary slots.
     """
-    if job in ("nightly_forecast", "weather_ahead"):
+    if job in ("nightly_forecast", "weather_ahead", "plan_grid"):
         return {WORK_TAG: "forecast", QUEUE_TAG: "cpu", "dagster/priority": "10"}
     if _fits_network(project, job, partition, assets):
         cluster = project.settings().cluster

@@ -13,12 +13,10 @@ from pv_pipeline.forecasting.grid.simulation import LONGEST_PLAN, demand_of, sim
 from pv_pipeline.outputs.latest import export_plan
 from pv_pipeline.sites.fields import format_figure, nearest
 from pv_pipeline.sites.grid_file import LONGEST_MIN_UP, GridFile
-from pv_pipeline.stages.cache import Check, Context, StageResult, digest
-from pv_pipeline.stages.graph import DISPATCH
-from pv_pipeline.stages.grids.grid_alerts import with_alerts
+from pv_pipeline.stages.cache import Check, Context, StepResult, digest
+from pv_pipeline.stages.grids.grid_steps import usual_fleet, valid_grid_file
 from pv_pipeline.storage.forecast_log import read_issued
-from pv_pipeline.storage.state import lock, read_state, write_state
-from pv_pipeline.storage.tables import keep_parts, part_file, read_table, write_part
+from pv_pipeline.storage.tables import keep_parts, read_table, write_part
 
 _TABLE = "dispatch_plans"
 _PERIODS_NAMED = 3
@@ -85,7 +83,7 @@ def _shortfalls(fleet: GridFile, rows: pd.DataFrame, demand: Demand, zone: tzinf
     return messages
 
 
-def _plan(context: Context, grid: str, fleet: GridFile, zone: tzinfo) -> StageResult:
+def _plan(context: Context, grid: str, fleet: GridFile, zone: tzinfo) -> StepResult:
     """Plan for the newest net load, as far ahead as that has no gap."""
     project, end = context.project, pd.Timestamp(context.as_of or context.started)
     recent = read_issued(project, "net_load", grid, end - pd.Timedelta(days=2), end)
@@ -99,13 +97,13 @@ def _plan(context: Context, grid: str, fleet: GridFile, zone: tzinfo) -> StageRe
         wide = wide[wide["mean"]["net_load"].notna().cummin() & ahead]
     if wide.empty:
         why = "there is no forecast of net load. Give each of the grid's sites a forecast"
-        return StageResult(problems=[f"No plan was made, because {why}, and one of them `load`."])
+        return StepResult(problems=[f"No plan was made, because {why}, and one of them `load`."])
     first, ends = totals.iloc[0], pd.DatetimeIndex(wide.index)
     issue, step = first["issue_time"], ends[0] - first["issue_time"]
     stored = read_issued(project, _TABLE, grid, issue - LONGEST_MIN_UP, issue)
     same_time = stored["issue_time"] == issue
     if context.as_of and not stored["replay"][same_time].all():
-        return StageResult(notes=["A plan that was issued live is kept."])
+        return StepResult(notes=["A plan that was issued live is kept."])
     demand = demand_of(fleet, wide["mean"], wide["reserve_up"]["net_load"].to_numpy(), step, zone)
     state = _state(fleet, stored[~same_time & (stored["product"] == first["product"])], issue, step)
     plan = commit(fleet, demand, state)
@@ -132,36 +130,26 @@ def _plan(context: Context, grid: str, fleet: GridFile, zone: tzinfo) -> StageRe
     }
     notes = [f"The solver stopped early. A better plan may save up to {plan.gap:.1%} of the fuel."]
     notes *= check.passed and plan.gap > _NOTABLE_GAP
-    return StageResult(summary=summary, notes=notes, problems=problems, checks=[check])
+    return StepResult(summary=summary, notes=notes, problems=problems, checks=[check])
 
 
-def _score(context: Context, grid: str, fleet: GridFile, zone: tzinfo) -> None:
-    """Write `dispatch_scores`, unless the fleet and the backtests are as they were."""
-    project, owner = context.project, f"grid {grid}"
-    # A day's charge and planned outages change often, and say nothing of the fleet in the past.
-    usual = fleet.model_copy(
-        update={
-            "generators": [g.model_copy(update={"out_of_service": ()}) for g in fleet.generators],
-            "battery": fleet.battery and fleet.battery.model_copy(update={"charge": None}),
-        }
-        | {"name": None, "assumed": False, "large_ramp_kw": None}
-    )
-    tested = read_state(project, owner, "net_load").get("inputs")
-    state = {"inputs": digest([repr(usual), tested, DISPATCH.version])}
-    if (
-        read_state(project, owner, "dispatch_scores") == state
-        and part_file(project, "dispatch_scores", grid).exists()
-    ):
-        return
+def score_plans(context: Context, grid: str, previous: StepResult) -> StepResult:
+    """Write `dispatch_scores`, if the grid has a valid file."""
+    project, sites = context.project, context.grids.get(grid)
     keep_parts(project, "dispatch_scores", grid, [])
+    if not sites or (fleet := valid_grid_file(context, grid)) is None:
+        return StepResult(digest(None))
     totals = _best_product(read_table(project, "net_load_backtests", grid))
-    scores = simulate(usual, totals, zone, lambda text: context.progress(f"{owner}: {text}"))
+    scores = simulate(
+        usual_fleet(fleet), totals, sites[0].zone, lambda t: context.progress(f"grid {grid}: {t}")
+    )
     write_part(project, "dispatch_scores", grid, scores)
-    write_state(project, owner, "dispatch_scores", state)
+    return StepResult(digest(scores.to_numpy().tolist()))
 
 
-def _plan_and_score(context: Context, grid: str) -> StageResult:
-    sites = [site for site in context.sites.values() if site.grid == grid]
+def update_plan(context: Context, grid: str, previous: StepResult) -> StepResult:
+    """Write a grid's plan, if the grid has a file."""
+    sites = context.grids.get(grid)
     if not sites or (fleet := context.project.grid_file(grid)) is None:
         keep_parts(context.project, "dispatch_scores", grid, [])
         grids = {site.grid for site in context.sites.values() if site.grid}
@@ -172,18 +160,11 @@ def _plan_and_score(context: Context, grid: str) -> StageResult:
         ]
         note = f"There is no plan, because there is no file grids/{grid}.yaml."
         checks = [Check("feasible", True, note)]
-        return StageResult(
+        return StepResult(
             digest(None), notes=[note], problems=problems, checks=checks, skipped=True
         )
-    with lock(context.project, f"grid {grid}", _TABLE):
-        result = _plan(context, grid, fleet, sites[0].zone)
-        result.problems += export_plan(context.project, grid, sites[0])
-        _score(context, grid, fleet, sites[0].zone)
+    result = _plan(context, grid, fleet, sites[0].zone)
+    result.problems += export_plan(context.project, grid, sites[0])
     result.version = digest(result.summary)
     result.checks = result.checks or [Check("feasible", not result.problems, "No plan was made.")]
     return result
-
-
-def update_plan(context: Context, grid: str) -> StageResult:
-    """Write a grid's plan and its simulation, if the grid has a file."""
-    return with_alerts(context, grid, _TABLE, _plan_and_score)

@@ -2,14 +2,12 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import timedelta
 from functools import cache
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pv_pipeline.core.errors import PipelineError
 from pv_pipeline.core.frames import stacked
 from pv_pipeline.core.quantiles import ALL_NAMES
 from pv_pipeline.core.targets import traits_of
@@ -25,12 +23,11 @@ from pv_pipeline.forecasting.grid.totals import (
 from pv_pipeline.outputs.latest import export_grid
 from pv_pipeline.sites.site import Site, site_tasks, task_key
 from pv_pipeline.stages.backtests import backtest_part
-from pv_pipeline.stages.cache import Check, Context, StageResult, digest
-from pv_pipeline.stages.graph import BACKTESTS, NET_LOAD, result_of
-from pv_pipeline.stages.grids.grid_alerts import with_alerts
+from pv_pipeline.stages.cache import Check, Context, StepResult, digest
+from pv_pipeline.stages.graph import BACKTESTS, result_of
+from pv_pipeline.stages.grids.grid_steps import NET_LOAD, Totals, valid_grid_file
 from pv_pipeline.storage.forecast_log import read_issued
-from pv_pipeline.storage.state import lock, read_state, write_state
-from pv_pipeline.storage.tables import by_month, merge_rows, part_file, read_table, write_part
+from pv_pipeline.storage.tables import Table, part_file, read_table, write_part
 
 _TABLES = ("net_load", "net_load_days")
 _VALUES = ["mean", *ALL_NAMES]
@@ -110,10 +107,7 @@ def _errors_on(
 
 
 def _large_ramp(context: Context, grid: str) -> float | None:
-    # A broken grid file is reported by the plan, and must not cost the net load.
-    with suppress(PipelineError, OSError):
-        return getattr(context.project.grid_file(grid), "large_ramp_kw", None)
-    return None
+    return getattr(valid_grid_file(context, grid), "large_ramp_kw", None)
 
 
 def _totals_and_days(
@@ -164,10 +158,10 @@ def _site_forecasts(
 
 
 def _backtest_grid(
-    context: Context, grid: str, groups: dict[str, list[Part]], coverage: float
-) -> dict[str, Any]:
-    """Write `net_load_backtests` if it is out of date. Returns each group's `_last_errors`."""
-    project, owner = context.project, f"grid {grid}"
+    context: Context, grid: str, groups: dict[str, list[Part]], coverage: float, before: Totals
+) -> Totals:
+    """Write `net_load_backtests` if it is out of date."""
+    project = context.project
     tested = [
         [
             (p.site.id, p.product, p.target, result_of(context, p.site, BACKTESTS).version)
@@ -176,9 +170,8 @@ def _backtest_grid(
         for parts in groups.values()
     ]
     inputs = digest([tested, list(groups), coverage, _large_ramp(context, grid), NET_LOAD.version])
-    state = read_state(project, owner, "net_load")
-    if state.get("inputs") == inputs and part_file(project, "net_load_backtests", grid).exists():
-        return state["errors"]
+    if before.inputs == inputs and part_file(project, "net_load_backtests", grid).exists():
+        return before
     tables, errors = defaultdict(list), {}
     for name, parts in groups.items():
         errors[name] = _last_errors(backtests := _backtested(context, parts))
@@ -188,45 +181,40 @@ def _backtest_grid(
                 tables[table].append(rows.assign(product=name))
     for table in _TABLES:
         write_part(project, f"{table}_backtests", grid, stacked(tables[table]))
-    write_state(project, owner, "net_load", {"inputs": inputs, "errors": errors})
-    return errors
+    return Totals(inputs, errors)
 
 
-def update_net_load(context: Context, grid: str) -> StageResult:
+def update_net_load(
+    context: Context, grid: str, previous: StepResult[Totals]
+) -> StepResult[Totals]:
     """Write and export a grid's totals, from the forecasts that its sites have issued."""
-    return with_alerts(context, grid, "net_load", _write_totals)
-
-
-def _write_totals(context: Context, grid: str) -> StageResult:
     project, coverage = context.project, context.project.settings().reserve_coverage
-    sites = [site for site in context.sites.values() if site.grid == grid]
+    sites = context.grids.get(grid, [])
     groups, summary, degraded = _groups(sites), {}, []
-    with lock(project, f"grid {grid}", "net_load"):
-        errors = _backtest_grid(context, grid, groups, coverage)
-        for name, parts in groups.items():
-            forecasts, faults, replayed = _site_forecasts(context, parts)
-            if not faults:
-                continue
-            omitted = [f"{site} {GridFault.LEFT_OUT}" for site in _left_out(sites, parts)]
-            bases = {
-                at: ", ".join(dict.fromkeys(found + omitted)) or "champion"
-                for at, found in faults.items()
-            }
-            errors_on = _errors_on(context, parts, errors[name])
-            totals, days = _totals_and_days(context, parts, forecasts, errors_on)
-            times, latest = totals["issue_time"], max(bases)
-            totals = totals.assign(
-                product=name, basis=times.map(bases), replay=times.isin(replayed)
-            )
-            for table, found in zip(_TABLES, (totals, days.assign(product=name)), strict=True):
-                for month, rows in by_month(found, "issue_time").items():
-                    merge_rows(project, table, grid, rows, month)
-            reserve = totals["reserve_up"][totals["quantity"] == totals["quantity"].iloc[-1]].max()
-            summary[f"{name} issue time"] = latest.isoformat()
-            summary[f"{name} highest reserve up, kW"] = None if pd.isna(reserve) else float(reserve)
-            degraded += [f"{name}: {bases[latest]}."] if bases[latest] != "champion" else []
-        problems = export_grid(project, grid, sites[0]) if sites else []
+    record = _backtest_grid(context, grid, groups, coverage, previous.record)
+    for name, parts in groups.items():
+        forecasts, faults, replayed = _site_forecasts(context, parts)
+        if not faults:
+            continue
+        omitted = [f"{site} {GridFault.LEFT_OUT}" for site in _left_out(sites, parts)]
+        bases = {
+            at: ", ".join(dict.fromkeys(found + omitted)) or "champion"
+            for at, found in faults.items()
+        }
+        errors_on = _errors_on(context, parts, record.errors[name])
+        totals, days = _totals_and_days(context, parts, forecasts, errors_on)
+        times, latest = totals["issue_time"], max(bases)
+        replay = times.isin(replayed) | (context.as_of is not None)
+        totals = totals.assign(product=name, basis=times.map(bases), replay=replay)
+        refused = Table(project, "net_load", grid).issue(totals, ["product"], context.started)
+        days = days[~days["issue_time"].isin(refused["issue_time"])] if len(days) else days
+        Table(project, "net_load_days", grid).upsert(days.assign(product=name), "issue_time")
+        reserve = totals["reserve_up"][totals["quantity"] == totals["quantity"].iloc[-1]].max()
+        summary[f"{name} issue time"] = latest.isoformat()
+        summary[f"{name} highest reserve up, kW"] = None if pd.isna(reserve) else float(reserve)
+        degraded += [f"{name}: {bases[latest]}."] if bases[latest] != "champion" else []
+    problems = export_grid(project, grid, sites[0]) if sites else []
     check = Check(
         "basis", not degraded, " ".join(degraded) or "Every site is counted, with no fallback."
     )
-    return StageResult(digest(summary), summary, problems=problems, checks=[check])
+    return StepResult(digest(summary), summary, record, problems=problems, checks=[check])

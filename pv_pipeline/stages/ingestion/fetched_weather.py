@@ -33,9 +33,10 @@ from pv_pipeline.sources.open_meteo.weather_rows import (
     with_delay,
 )
 from pv_pipeline.sources.source_data import SourceData
-from pv_pipeline.stages.cache import Context, StageResult, digest
-from pv_pipeline.stages.graph import PLAN, READINGS, result_of, retraining_due
+from pv_pipeline.stages.cache import Context, StepResult, digest
+from pv_pipeline.stages.graph import SiteData, retraining_due
 from pv_pipeline.stages.ingestion.file_tables import record_origins
+from pv_pipeline.stages.ingestion.source_steps import Weather
 from pv_pipeline.storage.histories import long_rows
 from pv_pipeline.storage.paths import state_file
 from pv_pipeline.storage.tables import by_month, monthly_parts, part_file, read_table, write_part
@@ -177,7 +178,7 @@ def _same(stored: pd.DataFrame, rows: pd.DataFrame) -> bool:
 
 def _history_from(context: Context, site: Site, after: list[str]) -> pd.Timestamp | None:
     """Return the start of the history to fetch. Runs from before any measurement are useless."""
-    metered = result_of(context, site, READINGS).data.get("metered", {})
+    metered = SiteData(context, site).readings.metered
     starts = [context.since, context.as_of, *map(datetime.fromisoformat, metered.values())]
     if (first := min(filter(None, starts), default=None)) is None:
         return None
@@ -227,15 +228,17 @@ def _fetch(store: _Store, unrounded: bool) -> SourceData:
     return found
 
 
-def fetch_online(context: Context, site: Site, previous: StageResult) -> StageResult:
+def fetch_online(
+    context: Context, site: Site, previous: StepResult[Weather]
+) -> StepResult[Weather]:
     """Store the runs that the site lacks, and use only those of its present settings.
 
     If the site file has no such source any more, the last runs stay in use, unless the site moves.
     """
-    fetched, before = previous.data.get("fetched", ""), previous.data.get("online", {})
+    fetched, before = previous.record.fetched, previous.record.online
     given = [source for source in site.sources if isinstance(source, OpenMeteoSource)]
     if not given and not before:
-        return StageResult(fetched, {"rows fetched": 0}, {"fetched": fetched})
+        return StepResult(fetched, {"rows fetched": 0}, Weather(fetched))
     listed = given or [
         OpenMeteoSource.model_validate(entry)
         for entry in before.get("sources") or [before["source"]]
@@ -243,8 +246,8 @@ def fetch_online(context: Context, site: Site, previous: StageResult) -> StageRe
     sources = _numbered(context, site, listed, before.get("numbers", {}))
 
     # Correcting the rows of format 1 retrains the site, so it waits for a training that is due.
-    spans = result_of(context, site, PLAN).data.get("spans", {})
-    cut_offs = [span["last"] for span in spans.values() if span["last"]]
+    spans = SiteData(context, site).training.spans
+    cut_offs = [span.last for span in spans.values() if span.last]
     keep_unrounded = (
         bool(cut_offs)
         and before.get("unrounded_until", cut_offs) == cut_offs
@@ -287,5 +290,5 @@ def fetch_online(context: Context, site: Site, previous: StageResult) -> StageRe
         "numbers": {source.model: number for number, source in sources.items()},
         "unrounded_until": cut_offs if unrounded else None,
     }
-    data = {"fetched": fetched, "online": state}
-    return StageResult(fetched, {"rows fetched": added}, data, online.notes, online.problems)
+    record = Weather(fetched, state)
+    return StepResult(fetched, {"rows fetched": added}, record, online.notes, online.problems)

@@ -1,20 +1,22 @@
-"""The forecast cycle: read new data and forecast many sites. One site's failure stops no other."""
+"""Carry out the work of one run, for many sites. One site's failure stops no other."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Any
 
 from pv_pipeline.core.errors import PipelineError, describe
 from pv_pipeline.forecasting.basis import is_degraded
 from pv_pipeline.outputs.push import push_forecasts
 from pv_pipeline.outputs.webhook import Alert
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, Stage, StageResult, refresh
-from pv_pipeline.stages.graph import FORECASTS, GRID_STEPS, READINGS
+from pv_pipeline.stages.cache import Context, Step, StepResult, name_of, refresh
+from pv_pipeline.stages.graph import FORECASTS, GRID_EVALUATION, GRID_STEPS, READINGS
 from pv_pipeline.stages.ingestion.remote_fetches import start_fetches
-from pv_pipeline.stages.operation.health import find_alerts, notify
+from pv_pipeline.stages.operation.health import find_alerts, notify, status_of, statuses_of
+from pv_pipeline.stages.operation.planner import Work, work_for
+from pv_pipeline.stages.records import Published
 
 
 @dataclass
@@ -25,28 +27,55 @@ class CycleResult:
     problems: dict[str, list[str]] = field(default_factory=dict)
     fallbacks: dict[str, list[str]] = field(default_factory=dict)
 
-    def attempt(
-        self, owner: str, work: Callable[[], StageResult], report: Callable[[StageResult], None]
-    ) -> StageResult | None:
-        """Call `work`, and record its error or its problems. Return None if it failed.
 
-        `report` is called unless the work was skipped. It reads tables, so it can fail too.
-        """
-        result = None
-        try:
-            result = work()
-            if not result.skipped:
-                report(result)
-        except Exception as error:
-            if not isinstance(error, PipelineError | OSError):
-                logging.getLogger(__name__).debug("%s failed", owner, exc_info=True)
-            self.failures.setdefault(owner, []).append(describe(error))
-        if result and result.problems:
-            self.problems.setdefault(owner, []).extend(result.problems)
-        return result
+def _note_forecast(
+    context: Context, site_id: str, result: StepResult[Published], cycle: CycleResult
+) -> None:
+    if result.failures:
+        cycle.failures.setdefault(site_id, []).extend(result.failures)
+    for key, basis in result.record.bases.items():
+        context.progress(f"{site_id}: issued {key} ({basis})")
+        if is_degraded(basis):
+            cycle.fallbacks.setdefault(site_id, []).append(f"{key}: {basis}")
 
 
-def _notify_webhook(context: Context, site_ids: list[str], cycle: CycleResult) -> None:
+def attempt(context: Context, work: Work, cycle: CycleResult) -> None:
+    """Do one piece of work, and add its error or its problems to `cycle`."""
+    step, subject, for_neighbour = work
+    owner, result = step.owner_of(subject), None
+    # A plan must not be made from totals that failed.
+    if step.owner == "grid" and owner in cycle.failures:
+        return
+    try:
+        result = refresh(step, context, subject, for_neighbour)
+        if not result.skipped:
+            context.on_result(step, name_of(subject), result)
+    except Exception as error:
+        if not isinstance(error, PipelineError | OSError):
+            logging.getLogger(__name__).debug("%s failed", owner, exc_info=True)
+        if for_neighbour:
+            context.progress(f"Continuing with the older data of {owner}. {describe(error)}")
+        else:
+            cycle.failures.setdefault(owner, []).append(describe(error))
+    if result and result.problems and not for_neighbour:
+        cycle.problems.setdefault(owner, []).extend(result.problems)
+    if result and step is FORECASTS:
+        _note_forecast(context, owner, result, cycle)
+
+
+def run_step(context: Context, step: Step[Any], subject: Site | str) -> StepResult[Any]:
+    """Do one step for a site or a grid, after its neighbours' work. Its error is raised."""
+    sites = [subject] if isinstance(subject, Site) else []
+    for work in work_for(context, sites, [step]):
+        if work.step == step:
+            break
+        attempt(context, work, CycleResult())
+    return refresh(step, context, subject)
+
+
+def _send(context: Context, site_ids: list[str], cycle: CycleResult) -> None:
+    """Push the forecasts and plans, and post the alerts."""
+
     def unrecorded() -> Iterator[Alert]:
         """Yield each failure that no state file holds, as happens on a full disk."""
         recorded = find_alerts(context, site_ids) if cycle.failures else []
@@ -55,40 +84,25 @@ def _notify_webhook(context: Context, site_ids: list[str], cycle: CycleResult) -
                 if not any(a.site == owner and message in a.message for a in recorded):
                     yield Alert("failures", owner, "night", message)
 
+    if failed := push_forecasts(context.project, context.sites, context.started, context.progress):
+        cycle.problems["push"] = failed
     if error := notify(context, site_ids, unrecorded()):
         cycle.problems.setdefault("webhook", []).append(error)
 
 
-def run_grids(
+def run_steps(
     context: Context,
-    grids: set[str],
-    on_grid: Callable[[str, StageResult, Stage], None],
-    cycle: CycleResult,
-) -> None:
-    """Sum every grid, and then plan each one whose sum did not fail. `cycle` gets the errors."""
-
-    def report(grid: str, stage: Stage, result: StageResult) -> None:
-        on_grid(grid, result, stage)
-
-    for stage in GRID_STEPS:
-        for grid in sorted(grids):
-            if (owner := f"grid {grid}") not in cycle.failures:
-                work = partial(stage.call, context, grid)
-                cycle.attempt(owner, work, partial(report, grid, stage))
-
-
-def run_cycle(
-    context: Context,
-    site_ids: list[str],
-    on_grid: Callable[[str, StageResult, Stage], None],
-    stages: tuple[Stage, ...],
+    site_ids: Sequence[str],
+    steps: Sequence[Step[Any]],
+    grids: Iterable[str] = (),
 ) -> CycleResult:
-    """Run `stages` for the sites, then, if they forecast, the steps of their grids and alerts.
+    """Do `steps` for some sites and grids, and what follows from them. Then write their status.
 
     After a step fails, the next step continues with the stored data. A site whose file is broken is
-    forecast from the last accepted version. `on_grid` receives each grid's results.
+    forecast from the last accepted version. A live forecast or plan is pushed, and alerts are sent.
     """
-    cycle, context.new_data = CycleResult(), READINGS in stages
+    cycle, context.new_data, grids = CycleResult(), READINGS in steps, list(grids)
+    context.nightly = context.new_data and FORECASTS in steps
     sites: list[Site] = []
     for site_id in site_ids:
         try:
@@ -101,26 +115,21 @@ def run_cycle(
     sites.sort(key=lambda site: site.grid or "")
     # All sources are asked at once, so that a slow server does not keep other sites waiting.
     for site in sites:
-        start_fetches(context, site, [stage.name for stage in stages], limited=True)
-    # Each step runs for all sites in turn, so every forecast has its neighbours' newest data.
-    for stage in stages:
-        for site in sites:
-            report = partial(context.on_refresh, stage, site.id)
-            result = cycle.attempt(site.id, partial(refresh, stage, context, site), report)
-            if result and stage is FORECASTS:
-                if failed := result.data["failures"]:
-                    cycle.failures.setdefault(site.id, []).extend(failed)
-                for key, basis in result.data["bases"].items():
-                    context.progress(f"{site.id}: issued {key} ({basis})")
-                    if is_degraded(basis):
-                        cycle.fallbacks.setdefault(site.id, []).append(f"{key}: {basis}")
-    if FORECASTS not in stages:
-        return cycle
-    run_grids(context, {site.grid for site in sites if site.grid}, on_grid, cycle)
-    if context.as_of is None:
-        if failed := push_forecasts(
-            context.project, context.sites, context.started, context.progress
-        ):
-            cycle.problems["push"] = failed
-        _notify_webhook(context, site_ids, cycle)
+        start_fetches(context, site, [step.name for step in steps], limited=True)
+    touched = dict.fromkeys(site.id for site in sites)
+    for work in work_for(context, sites, steps, grids):
+        attempt(context, work, cycle)
+        if work.step.owner == "site":
+            touched[name_of(work.subject)] = None
+    statuses_of(context, touched, store=True)
+    for grid in grids:
+        status_of(context, grid, is_grid=True, store=True)
+    if context.as_of is None and {FORECASTS, *GRID_STEPS} & {*steps}:
+        members = [site.id for grid in grids for site in context.grids.get(grid, ())]
+        _send(context, list(dict.fromkeys([*site_ids, *members])), cycle)
     return cycle
+
+
+def run_cycle(context: Context, site_ids: list[str], _: object, steps: Any) -> CycleResult:
+    """Do `steps`, and after a forecast also the slow steps of the grids."""
+    return run_steps(context, site_ids, [*steps, *(GRID_EVALUATION if FORECASTS in steps else ())])

@@ -1,47 +1,51 @@
-"""Find what needs attention, for `status` and the webhook. No table is read."""
+"""Work out each site's and grid's `Status` from the results of its steps. No table is read."""
 
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from datetime import datetime, timedelta
+from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 from pv_pipeline.core.errors import PipelineError, describe
+from pv_pipeline.core.messages import Finding
 from pv_pipeline.forecasting.basis import is_degraded
+from pv_pipeline.models.registry import MODELS
 from pv_pipeline.outputs.webhook import Alert, post_alerts
 from pv_pipeline.sites.site import Site, site_tasks, task_key
-from pv_pipeline.stages import graph as stages
-from pv_pipeline.stages.cache import Context, Stage
-from pv_pipeline.stages.grids.grid_alerts import GRID_ALERTS
-from pv_pipeline.stages.training.serving_record import RECORD, fits_site
+from pv_pipeline.stages import graph
+from pv_pipeline.stages.cache import Context, Step, Subject, digest
+from pv_pipeline.stages.operation.planner import Trigger, plan
+from pv_pipeline.stages.training.serving_record import RECORD, fitting_champions
 from pv_pipeline.storage.model_files import find_fault, with_members
-from pv_pipeline.storage.paths import latest_file, state_file
-from pv_pipeline.storage.state import is_damaged, read_state
-
-FORECAST_FIELDS = (
-    "product",
-    "target",
-    "issue_time",
-    "issued_at",
-    "basis",
-    "model_version",
-    "replay",
+from pv_pipeline.storage.owner_status import (
+    FORECAST_FIELDS,
+    Status,
+    overdue_at,
+    read_status,
+    write_status,
 )
-# A forecast is overdue at this age, which allows for a day of 25 hours. It is also overdue once its
-# horizon ended more than `_GRACE` ago, which is the time that a forecast cycle may take.
-_OLDEST = timedelta(hours=26)
-_GRACE = timedelta(hours=1)
-_CHECKS = {"drift": stages.LIVE_SCORES, "clock": stages.OBSERVATIONS}
+from pv_pipeline.storage.paths import file_stamp, latest_file, models_folder, safe_name, state_file
+from pv_pipeline.storage.state import is_damaged
+
+# A status has two parts, so that a night need not look at the training again.
+_NIGHT, _TRAINING = "night", "training"
+_NIGHT_STEPS = (*graph.NEW_DATA, *graph.PUBLICATION)
+_GRID_STEPS = (*graph.GRID_STEPS, *graph.GRID_EVALUATION)
 
 
-def model_stages(site: Site) -> list[Stage]:
-    """Return the steps from training to scores. Each of their problems is a task that failed."""
-    return [*map(stages.training, stages.wanted_models(site)), *stages.EVALUATION]
+def model_steps(site: Site) -> list[Step[Any]]:
+    """Return the steps from training to scores."""
+    return [*map(graph.training, graph.wanted_models(site)), *graph.EVALUATION]
+
+
+def _training_steps(site: Site) -> list[Step[Any]]:
+    return [step for step in (*graph.PREPARATION, *model_steps(site)) if step not in _NIGHT_STEPS]
 
 
 def latest_forecasts(context: Context, site: Site) -> dict[str, dict[str, Any]]:
     """Return the `FORECAST_FIELDS` of each task's newest forecast, with times as ISO text."""
-    rows = stages.result_of(context, site, stages.FORECASTS).data.get("latest")
+    rows = graph.SiteData(context, site).forecasts.latest
     if rows is None:
         # The record is lost, or is from an earlier release.
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -54,87 +58,201 @@ def latest_forecasts(context: Context, site: Site) -> dict[str, dict[str, Any]]:
     }
 
 
-def _stage_alerts(context: Context, site: Site) -> Iterator[Alert]:
-    steps = [*stages.PREPARATION, *model_stages(site), *stages.PUBLICATION]
-    for stage in steps:
-        name, result = stage.name, stages.result_of(context, site, stage)
+def _alert(kind: str, step: str, text: str, subject: str = "") -> Finding:
+    return Finding(
+        "error" if kind == "failures" else "warning", kind, text, kind, subject, "", step
+    )
+
+
+def _damaged_record(context: Context, owner: str, name: str, step: str) -> Iterator[Finding]:
+    if is_damaged(path := state_file(context.project, owner, name)):
+        yield _alert(
+            "damage", step, f"{path} is damaged. `pv-pipeline run` rebuilds it.", path.name
+        )
+
+
+def _step_findings(
+    context: Context, subject: Subject, steps: Iterable[Step[Any]]
+) -> Iterator[Finding]:
+    for step in steps:
+        name, result = step.name, context.result(step, subject)
         if result.error:
-            yield Alert("failures", site.id, name, f"{name} failed: {result.error}")
+            yield _alert("failures", name, f"{name} failed: {result.error}")
             continue
-        failed = result.data.get("failures", []) if stage is stages.FORECASTS else []
-        for problem in result.problems:
-            if problem in failed or stage in model_stages(site):
-                yield Alert("failures", site.id, name, f"{name} failed for {problem}")
-            else:
-                yield Alert("problems", site.id, name, problem)
-    for name in (RECORD, "tasks", *(stage.name for stage in steps)):
-        if is_damaged(path := state_file(context.project, site.id, name)):
-            message = f"{path} is damaged. `pv-pipeline run` rebuilds it."
-            yield Alert("damage", site.id, f"{name}.json", message)
-    made = stages.result_of(context, site, stages.FORECASTS).data
-    for target, message in made.get("changed_plants", {}).items():
-        yield Alert("drift", site.id, target, message)
-    for kind, stage in _CHECKS.items():
-        for check in stages.result_of(context, site, stage).checks:
-            if check.name == kind and not check.passed:
-                yield Alert(kind, site.id, stage.name, check.message)
+        if result.fingerprint is None:
+            yield from _damaged_record(context, step.owner_of(subject), name, name)
+        for found in result.findings:
+            failed = found.text in result.failures
+            text = f"{name} failed for {found.text}" if failed else found.text
+            yield found._replace(text=text, step=name)
 
 
-def _model_alerts(context: Context, site: Site) -> Iterator[Alert]:
-    project, record = context.project, read_state(context.project, site.id, RECORD)
-    for product, target in site_tasks(site):
-        entries = record.get(key := task_key(product, target), [])
-        serving = next((e for e in entries if e["fits"] == fits_site(site, product)), None)
-        versions = with_members(project, site.id, serving["version"]) if serving else []
-        if bad := next((v for v in versions if find_fault(project, site.id, v)), None):
-            message = f"{key}: the model {bad} is damaged. `pv-pipeline run` trains another."
-            yield Alert("damage", site.id, key, message)
+def _serving_versions(context: Context, site: Site) -> dict[str, list[str]]:
+    """Return each task's serving champion and its members."""
+    return {
+        key: with_members(context.project, site.id, entry["version"])
+        for key in (task_key(*task) for task in site_tasks(site))
+        for entry in fitting_champions(context.project, site, key)[:1]
+    }
 
 
-def _forecast_alerts(context: Context, site: Site) -> Iterator[Alert]:
-    latest, now = latest_forecasts(context, site), context.started
+def _model_findings(context: Context, site: Site) -> Iterator[Finding]:
+    yield from _damaged_record(context, site.id, RECORD, graph.CHAMPION.name)
+    yield from _damaged_record(context, site.id, "tasks", graph.PLAN.name)
+    for key, versions in _serving_versions(context, site).items():
+        if bad := next((v for v in versions if find_fault(context.project, site.id, v)), None):
+            text = f"{key}: the model {bad} is damaged. `pv-pipeline run` trains another."
+            yield _alert("damage", graph.CHAMPION.name, text, key)
+
+
+def _add_forecasts(context: Context, site: Site, status: Status) -> None:
+    latest, step = latest_forecasts(context, site), graph.FORECASTS.name
+    status.forecasts, status.deadlines = [], []
     for product, target in site_tasks(site):
         if (row := latest.get(key := task_key(product, target))) is None:
-            yield Alert("overdue", site.id, key, f"{key} has no forecast yet.")
+            status.findings.append(_alert("overdue", step, f"{key} has no forecast yet.", key))
             continue
-        issued = datetime.fromisoformat(row["issue_time"]).astimezone(site.zone)
-        if now - issued > min(_OLDEST, site.forecasts[product].horizon + _GRACE):
-            message = f"{key} has had no forecast since {issued:%Y-%m-%d %H:%M}."
-            yield Alert("overdue", site.id, key, message)
-        elif issued - now > _GRACE:
-            message = f"{key} has a forecast of {issued:%Y-%m-%d %H:%M}, which is in the future."
-            yield Alert("clock", site.id, key, f"{message} Check this computer's clock.")
+        issued = datetime.fromisoformat(row["issue_time"])
+        deadline = overdue_at(site, product, issued)
+        status.forecasts.append(row | {"issue_time": issued.astimezone(site.zone).isoformat()})
+        status.deadlines.append(deadline.isoformat() if deadline else None)
         if is_degraded(row["basis"]):
-            yield Alert("fallbacks", site.id, key, f"{key}: {row['basis']}")
+            status.findings.append(_alert("fallbacks", step, f"{key}: {row['basis']}", key))
 
 
-def _site_alerts(context: Context, site_id: str) -> Iterator[Alert]:
+def _stamp(context: Context, paths: list[str]) -> str:
+    root = str(context.project.root)
+    return digest([len(MODELS), [file_stamp(f"{root}/{path}") for path in paths]])
+
+
+def _watch(context: Context, status: Status, part: str, records: list[str], *more: str) -> None:
+    """Note what a part is worked out from. This comes first, so that no later change is missed."""
+    states = [f"warehouse/state/{safe_name(status.owner)}/{record}.json" for record in records]
+    status.sources[part] = [*states, *more]
+    status.stamps[part] = _stamp(context, status.sources[part])
+
+
+def _yaml(folder: str, name: str) -> list[str]:
+    return [f"{folder}/{name}.{end}" for end in ("yaml", "yml")]
+
+
+def _add_training(context: Context, site: Site, status: Status) -> None:
+    project, steps = context.project, _training_steps(site)
+    folders = {name.rpartition("/")[0] for s in steps for name in context.result(s, site).files}
+    models = [
+        path.relative_to(project.root).as_posix()
+        for versions in _serving_versions(context, site).values()
+        for version in versions
+        for path in (models_folder(project, site.id) / version).glob("*")
+    ]
+    outputs = [f"warehouse/{name}" for name in sorted(folders) if not name.startswith("state/")]
+    records = [graph.SITE_FILE.name, RECORD, "tasks", *(step.name for step in steps)]
+    _watch(
+        context,
+        status,
+        _TRAINING,
+        records,
+        "settings.yaml",
+        *_yaml("sites", site.id),
+        *outputs,
+        *models,
+    )
+    status.findings += [*_step_findings(context, site, steps), *_model_findings(context, site)]
+    # An error in planning, such as invalid settings, is an alert of its own.
+    runs = plan(context, [site.id], Trigger.CHANGES, errors={})
+    status.untrained = any(run.kind != "forecast" and not run.for_new_data for run in runs)
+
+
+def _add_night(context: Context, site: Site, status: Status) -> None:
+    _watch(context, status, _NIGHT, [step.name for step in (*_NIGHT_STEPS, graph.PLAN)])
+    status.findings += _step_findings(context, site, _NIGHT_STEPS)
+    _add_forecasts(context, site, status)
+    with suppress(PipelineError):
+        status.retraining_due = graph.retraining_due(context, site)
+
+
+def _site_status(context: Context, site_id: str, trained: Status | None) -> Status:
+    """`trained` is an earlier status whose part on the training still holds."""
+    status = Status(site_id)
     try:
-        context.project.site(site_id)
+        site: Site | None = context.project.site(site_id)
     except (PipelineError, OSError) as error:
-        yield Alert("failures", site_id, "site file", describe(error))
-    site = context.sites.get(site_id)
-    for find in (_stage_alerts, _model_alerts, _forecast_alerts):
+        status.findings.append(_alert("failures", "site_file", describe(error), "site file"))
+        site = context.sites.get(site_id)
+    if site is None:
+        return replace(status, usable=False)
+    status.grid = site.grid
+    if trained:
+        names = {step.name for step in _training_steps(site)}
+        status.findings += [found for found in trained.findings if found.step in names]
+        status.untrained = trained.untrained
+        status.sources, status.stamps = dict(trained.sources), dict(trained.stamps)
+    for add in (_add_night,) if trained else (_add_night, _add_training):
         try:
-            yield from find(context, site) if site else ()
+            add(context, site, status)
         except Exception as error:
-            yield Alert("failures", site_id, "status", describe(error))
+            status.findings.append(_alert("failures", "status", describe(error)))
+            status.sources, status.stamps = {}, {}
+    return status
 
 
-def grid_owners(context: Context, site_ids: Iterable[str]) -> list[str]:
-    """Return `grid NAME` for each grid of these sites, as alerts and state files name it."""
-    grids = {context.sites[name].grid for name in site_ids if name in context.sites}
-    return [f"grid {grid}" for grid in sorted(filter(None, grids))]
+def _grid_status(context: Context, grid: str) -> Status:
+    status = Status(f"grid {grid}")
+    _watch(context, status, _NIGHT, [step.name for step in _GRID_STEPS])
+    _watch(context, status, _TRAINING, [], *_yaml("grids", grid))
+    status.findings += _step_findings(context, grid, _GRID_STEPS)
+    try:
+        context.project.grid_file(grid)
+    except (PipelineError, OSError) as error:
+        if not any(describe(error) in found.text for found in status.findings):
+            status.findings.append(_alert("failures", "dispatch_plans", describe(error)))
+    return status
+
+
+def _holds(context: Context, status: Status, part: str) -> bool:
+    return part in status.stamps and status.stamps[part] == _stamp(context, status.sources[part])
+
+
+def status_of(context: Context, subject: str, is_grid: bool = False, store: bool = False) -> Status:
+    """Return the status of a site or a grid. What changed since the last run is worked out again.
+
+    With `store`, that is also written, unless the disk refuses it.
+    """
+    stored = read_status(context.project, f"grid {subject}" if is_grid else subject)
+    trained = stored if stored and _holds(context, stored, _TRAINING) else None
+    if trained and _holds(context, trained, _NIGHT):
+        return trained
+    status = _grid_status(context, subject) if is_grid else _site_status(context, subject, trained)
+    status.findings = [each._replace(owner=status.owner) for each in status.findings]
+    if store and status.usable:
+        with suppress(OSError):
+            write_status(context.project, status)
+    return status
+
+
+def statuses_of(context: Context, site_ids: Iterable[str], store: bool = False) -> list[Status]:
+    """Return the status of each of these sites, and then of each of their grids."""
+    sites = [status_of(context, site_id, store=store) for site_id in site_ids]
+    grids = sorted({status.grid for status in sites if status.grid})
+    return [*sites, *(status_of(context, grid, True, store) for grid in grids)]
+
+
+def alerts_of(status: Status, now: datetime) -> list[Alert]:
+    """Return what needs attention at a time, as `status` and the webhook give it."""
+    found = status.alerts(now)
+    return list(
+        dict.fromkeys(Alert(str(f.alert), f.owner, f.subject or f.step, f.text) for f in found)
+    )
 
 
 def find_alerts(context: Context, site_ids: list[str]) -> list[Alert]:
     """Return the alerts of these sites and their grids at the time `context.started`."""
-    alerts = [alert for site_id in site_ids for alert in _site_alerts(context, site_id)]
-    for owner in grid_owners(context, site_ids):
-        for step, record in GRID_ALERTS.items():
-            for kind, messages in read_state(context.project, owner, record).items():
-                alerts += [Alert(kind, owner, step, message) for message in messages]
-    return list(dict.fromkeys(alerts))
+    return [a for each in statuses_of(context, site_ids) for a in alerts_of(each, context.started)]
+
+
+def _with_grids(context: Context, site_ids: Iterable[str]) -> set[str]:
+    grids = {context.sites[name].grid for name in site_ids if name in context.sites}
+    return {*site_ids, *(f"grid {grid}" for grid in grids if grid)}
 
 
 def notify(
@@ -146,8 +264,8 @@ def notify(
     """
     existing = list(context.project.site_files())
     chosen = existing if site_ids is None else site_ids
-    examined = {*chosen, *grid_owners(context, chosen)}
-    others = {*existing, *grid_owners(context, existing)} - examined
+    examined = _with_grids(context, chosen)
+    others = _with_grids(context, existing) - examined
 
     def find() -> list[Alert]:
         return [*find_alerts(context, chosen), *unrecorded]

@@ -1,53 +1,49 @@
 """A project's latest forecasts and alerts as one document, for `status` and the HTTP server."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
 from pv_pipeline.outputs.webhook import Alert, project_alerts
 from pv_pipeline.stages.cache import Context
-from pv_pipeline.stages.operation.health import find_alerts, latest_forecasts
+from pv_pipeline.stages.operation.health import alerts_of, statuses_of
+from pv_pipeline.storage.owner_status import Status
 
 
-def _forecasts(context: Context, site_id: str) -> Iterator[dict[str, Any]]:
-    # If this fails, the cause is already among the alerts.
-    with suppress(Exception):
-        site = context.sites[site_id]
-        for row in latest_forecasts(context, site).values():
-            issued = datetime.fromisoformat(row["issue_time"]).astimezone(site.zone)
-            age = round((context.started - issued).total_seconds() / 3600, 2)
-            yield row | {"issue_time": issued.isoformat(), "age_hours": age}
+def _site(status: Status, now: datetime, with_work: bool) -> dict[str, Any]:
+    alerts = [alert._asdict() for alert in alerts_of(status, now)]
+    ages = (now - datetime.fromisoformat(row["issue_time"]) for row in status.forecasts)
+    forecasts = [
+        row | {"age_hours": round(age.total_seconds() / 3600, 2)}
+        for row, age in zip(status.forecasts, ages, strict=True)
+    ]
+    site = {"site": status.owner, "ok": not alerts, "forecasts": forecasts, "alerts": alerts}
+    if with_work:
+        damaged = any(alert["kind"] == "damage" for alert in alerts)
+        site["needs_run"] = status.untrained or bool(status.retraining_due) or damaged
+        site["retraining_due"] = status.retraining_due
+    return site
 
 
-def project_status(context: Context) -> dict[str, Any]:
+def project_status(context: Context, with_work: bool = False) -> dict[str, Any]:
     """Return the status at `context.started`. No table is read, and nothing is written.
 
     Its `state` is `overdue` if a forecast is missing or overdue, and else `attention` or `ok`.
+    `with_work` adds whether each site needs `run`, and why it is due for retraining.
     """
-    site_ids = list(context.project.site_files())
-    alerts = [*find_alerts(context, site_ids), *project_alerts(context.project)]
+    site_ids, now = list(context.project.site_files()), context.started
+    statuses = statuses_of(context, site_ids)
+    sites = [_site(status, now, with_work) for status in statuses[: len(site_ids)]]
+    others = [alert for grid in statuses[len(site_ids) :] for alert in alerts_of(grid, now)]
+    others += project_alerts(context.project)
     if not site_ids:
         message = "There is no site file. Add one with `pv-pipeline add-site`."
-        alerts.append(Alert("overdue", "the project", "sites", message))
-    by_owner = defaultdict(list)
-    for alert in alerts:
-        by_owner[alert.site].append(alert._asdict())
-    sites = [
-        {
-            "site": site_id,
-            "ok": site_id not in by_owner,
-            "forecasts": list(_forecasts(context, site_id)),
-            "alerts": by_owner.pop(site_id, []),
-        }
-        for site_id in site_ids
-    ]
-    missing = any(alert.kind == "overdue" for alert in alerts) or set(site_ids) - set(context.sites)
+        others.append(Alert("overdue", "the project", "sites", message))
+    kinds = {a["kind"] for site in sites for a in site["alerts"]} | {a.kind for a in others}
+    missing = "overdue" in kinds or not all(status.usable for status in statuses)
     return {
-        "time": context.started.isoformat(),
-        "ok": not alerts,
-        "state": "overdue" if missing else "attention" if alerts else "ok",
+        "time": now.isoformat(),
+        "ok": not kinds,
+        "state": "overdue" if missing else "attention" if kinds else "ok",
         "sites": sites,
-        "alerts": [alert for others in by_owner.values() for alert in others],
+        "alerts": [alert._asdict() for alert in others],
     }

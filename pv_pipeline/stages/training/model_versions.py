@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, StageResult
+from pv_pipeline.stages.cache import Context
+from pv_pipeline.stages.records import Trained
 from pv_pipeline.stages.training.tasks import Task
 from pv_pipeline.storage.model_files import CARD, Card, with_members
 from pv_pipeline.storage.model_store import read_card
 from pv_pipeline.storage.paths import models_folder
-from pv_pipeline.storage.tables import merge_rows
+from pv_pipeline.storage.tables import Table
 
 _LIBRARIES = ("pv-pipeline", "numpy", "pandas", "pvlib", "lightgbm", "torch", "pytorch-lightning")
 
@@ -44,15 +45,13 @@ def record_versions(context: Context, site: Site, model: str, versions: list[str
         rows.append(
             card | {key: pd.Timestamp(card[key]) for key in ("trained_until", "trained_at")}
         )
-    merge_rows(context.project, "model_versions", site.id, pd.DataFrame(rows), model)
+    Table(context.project, "model_versions", site.id).upsert(pd.DataFrame(rows), part=model)
 
 
-def trained_versions(result: StageResult) -> list[str]:
+def trained_versions(trained: Trained) -> list[str]:
     """Every version that the step of one model trained, its fallback models included."""
-    fallbacks = [
-        each for task in result.data.get("fallbacks", {}).values() for each in task.values()
-    ]
-    members = [*result.data.get("versions", {}).values(), *fallbacks]
+    fallbacks = [each for task in trained.fallbacks.values() for each in task.values()]
+    members = [*trained.versions.values(), *fallbacks]
     return [version for roles in members for version in roles.values()]
 
 

@@ -1,6 +1,6 @@
 """Which champion serves: promotion, rollback, and pruning the versions that nothing needs."""
 
-from dataclasses import asdict
+from copy import deepcopy
 from datetime import datetime
 
 import pandas as pd
@@ -37,8 +37,8 @@ from pv_pipeline.storage.model_files import (
 )
 from pv_pipeline.storage.model_store import delete_versions, load_champion
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.state import lock, write_state
-from pv_pipeline.storage.tables import merge_rows, read_table
+from pv_pipeline.storage.state import lock
+from pv_pipeline.storage.tables import Table, read_table
 
 
 def current_champion(project: Project, site_id: str, key: str) -> Entry | None:
@@ -58,7 +58,7 @@ def _record(
     times = earlier["decided_at"][(earlier["product"] == product) & (earlier["target"] == target)]
     at = max([context.started, *(times + pd.Timedelta(milliseconds=1))])
     frame = pd.DataFrame([{**row, **row_errors, "decided_at": at}])
-    merge_rows(context.project, "promotions", site.id, frame)
+    Table(context.project, "promotions", site.id).upsert(frame)
 
 
 def _trial_error(context: Context, site: Site, task: Task, champion: Champion) -> float | None:
@@ -153,15 +153,15 @@ def roll_back(context: Context, site: Site) -> dict[str, str]:
             raise WarehouseError(f"{site.id} has no earlier champion to go back to.")
         versions = {key: entries[0]["version"] for key, entries in changes.items()}
         # The forecast, the backtests and the scores follow the version of the champion's step.
-        result = result_of(context, site, CHAMPION)
-        for key in versions.keys() & result.data.keys():
-            result.data[key]["serving"] = versions[key]
+        result = deepcopy(context.result(CHAMPION, site))
+        for key in versions.keys() & result.record.keys():
+            result.record[key]["serving"] = versions[key]
             result.files += version_files(context, site, [versions[key]])
-        result.version = digest(result.data)
+        result.version = digest(result.record)
         for key, version in versions.items():
             _record(context, site, key, version, "rolled_back")
         write_champions(project, site.id, changes)
-        write_state(project, site.id, CHAMPION.name, asdict(result))
+        context.store(CHAMPION, site, result)
     return versions
 
 
@@ -183,7 +183,7 @@ def prune_models(context: Context, site: Site, newest: list[str]) -> None:
     stored = stored_versions(project, site.id)
     for name in MODELS:
         latest = result_of(context, site, training(name))
-        kept |= set(trained_versions(latest))
+        kept |= set(trained_versions(latest.record))
         if latest.fingerprint is None or latest.problems:
             kept |= {version for version in stored if version.startswith(f"{name}-")}
     delete_versions(project, site.id, set(stored) - kept)
