@@ -23,7 +23,7 @@ def test_every_site_ingests(project):
         ]
         failed = {check.name for check in outcomes[-1].checks if not check.passed}
         assert failed <= {"range", "completeness"}, site_id
-        assert outcomes[-1].data["latest"], site_id
+        assert outcomes[-1].record.latest, site_id
 
 
 def test_the_learned_models_beat_the_published_figures(project):

@@ -151,5 +151,5 @@ def test_raising_a_models_version_retrains_that_model_alone(trained, tmp_path, m
     monkeypatch.setitem(MODELS, "knn", MODELS["knn"]._replace(version=MODELS["knn"].version + 1))
     after = train(project, evaluate=False)
     assert [name for name in after if not after[name].skipped] == ["train_knn", "champion"]
-    old, new = (o["train_knn"].data["versions"]["main/pv_power"] for o in (before, after))
+    old, new = (o["train_knn"].record.versions["main/pv_power"] for o in (before, after))
     assert not set(old.values()) & set(new.values())
