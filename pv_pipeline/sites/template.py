@@ -1,9 +1,9 @@
-"""The commented site file that `add-site` writes, and the sources that it adds to one."""
+"""The commented site and grid files that `add-site` writes, and the sources that it adds."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, timedelta
-from math import ceil
+from math import ceil, floor, log10
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +22,7 @@ timezone: {timezone}  # the time zone that people there use
 # country: EC  # for public holidays, when forecasting load
 {grid}  # sites that share a grid add up to one net load
 {plant}
-sources:
 {sources}
-  # Weather forecasts. They are free for non-commercial use; otherwise set an API key.
-{weather}
 
 forecasts:
   day_ahead:
@@ -55,6 +52,28 @@ _DATED = """\
 """
 _PVGIS = """\
   - kind: pvgis  # past weather, modelled; `pv-pipeline read FILE` prints an entry for your meter"""
+_WEATHER = "  # Weather forecasts. They are free for non-commercial use; otherwise set an API key."
+_NO_SOURCES = "# No readings yet. Add a file with `pv-pipeline add-site ID --file FILE`."
+_GRID = """\
+# A power house. The file's name is the `grid` of the sites that it supplies.
+name: {name}
+assumed: true  # remove this when the figures below are those of the data sheets
+
+# Each capacity is the most that the export shows, and the fuel figures are only typical.
+# A data sheet's litres an hour may replace those two: fuel_curve: {{0.5: 85, 0.75: 121, 1: 160}}
+generators:
+{generators}
+
+{battery}
+min_running: 1  # 0 if the battery can form the grid alone
+# min_reserve_kw: 100  # a reserve that is always held
+# fuel_price: {{per_litre: 1.1, currency: USD}}
+
+sources:
+{source}
+"""
+# A diesel genset's usual fuel: litres an hour for each kW of capacity, and litres for each kWh.
+_IDLE_LITRES, _LITRES_PER_KWH = 0.035, 0.235
 
 
 def _text(value: str) -> str:
@@ -76,6 +95,15 @@ def _hours_of_two_days(timezone: str) -> int:
     return 48 + ceil((max(offsets) - min(offsets)) / timedelta(hours=1))
 
 
+def evident_targets(
+    capacity_kw: float | None, wind: object, file_source: dict[str, Any] | None
+) -> list[str]:
+    """Return what a site's plants and its file of readings show that it should forecast."""
+    columns = {} if not file_source or "role" in file_source else file_source.get("columns", {})
+    plants = {"pv_power": capacity_kw, "wind_power": wind}
+    return [*filter(plants.get, plants), *filter(columns.get, ("load", "ghi"))]
+
+
 def site_file_text(
     name: str,
     latitude: float,
@@ -89,19 +117,21 @@ def site_file_text(
     wind: dict[str, float] | None = None,
     exports: bool = False,
     weather: Callable[[list[str]], list[dict[str, Any]]] = lambda _: [{"kind": "open_meteo"}],
+    targets: Sequence[str] = (),
+    offline: bool = False,
 ) -> str:
     """Return the text of a new site file, with comments that explain its keys.
 
     `wind` has `capacity_kw` and `hub_height`. `weather` returns the weather sources for targets.
+    Without `targets`, they are the evident ones, or else `ghi`. `offline` names no web service.
     """
-    columns = {} if not file_source or "role" in file_source else file_source.get("columns", {})
-    wanted = {"pv_power": capacity_kw, "wind_power": wind, "load": columns.get("load")}
-    targets = [name for name in wanted if wanted[name]]
-    targets += ["ghi"] if "ghi" in columns or not targets else []
+    targets = list(targets) or evident_targets(capacity_kw, wind, file_source) or ["ghi"]
     sources = [_items([file_source])] if file_source else []
-    if any(traits_of(target).has_clear_sky for target in targets):
+    if not offline and any(traits_of(target).has_clear_sky for target in targets):
         sources.append(_PVGIS.split(";")[0] if file_source else _PVGIS)
         sources += [f"    start_year: {years[0]}", f"    end_year: {years[1]}"] if years else []
+    if not offline:
+        sources += [_WEATHER, _items(weather(targets))]
     plants = [
         "exports: true  # load may be negative\n" * exports,
         _PLANT.format(capacity_kw=capacity_kw, dated=_DATED) if capacity_kw else "",
@@ -114,15 +144,40 @@ def site_file_text(
         timezone=timezone,
         grid=f"grid: {_text(grid)}" if grid else "# grid: my_island",
         plant="".join(plants),
-        sources="\n".join(sources),
-        weather=_items(weather(targets)),
+        sources="\n".join(["sources:", *sources]) if sources else _NO_SOURCES,
         targets=", ".join(targets),
         hours=_hours_of_two_days(timezone),
     )
 
 
+def _typical_genset(name: str, peak_kw: float) -> dict[str, Any]:
+    digit = 10 ** max(0, floor(log10(peak_kw)) - 1)
+    capacity = ceil(peak_kw / digit) * digit
+    idle = round(capacity * _IDLE_LITRES, 2)
+    return {
+        "name": name,
+        "capacity_kw": capacity,
+        "litres_per_hour": idle,
+        "litres_per_kwh": _LITRES_PER_KWH,
+    }
+
+
+def grid_file_text(
+    name: str, peaks_kw: dict[str, float], battery: dict[str, float] | None, source: dict[str, Any]
+) -> str:
+    """Return the text of a new grid file. `peaks_kw` has each genset's highest power."""
+    size = battery or {"energy_kwh": 1000, "power_kw": 500}
+    figures = ", ".join(f"{key}: {value:.10g}" for key, value in size.items())
+    return _GRID.format(
+        name=_text(name),
+        generators=_items(_typical_genset(*each) for each in peaks_kw.items()),
+        battery=f"{'' if battery else '# '}battery: {{{figures}}}",
+        source=_items([source]),
+    )
+
+
 def with_source(path: Path, source: dict[str, Any], keys: dict[str, Any]) -> str:
-    """Return a valid site file's text with one more source, and with those `keys` that it lacks.
+    """Return a site or grid file's text with one more source, and those `keys` that it lacks.
 
     Its comments stay. Keys whose value is empty are left out.
     """
