@@ -466,6 +466,7 @@ SCHEMAS: dict[str, Schema] = {
             "replay": ("boolean", "It belongs to a replay"),
             "hours": ("text", "Each unit's running hours so far, such as `120.5 98`"),
             "numbers": ("text", "Which of several like units ran, such as `1 3`"),
+            "switched_at": ("text", "When each last started or stopped, in seconds since 1970"),
         },
         "grid time unit origin",
     ),
