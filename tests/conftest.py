@@ -22,4 +22,6 @@ def _no_real_service():
             patch.delenv(name, raising=False)
         # Other processes would see neither a test's clock nor its patches.
         patch.setenv("PV_PIPELINE_PROCESSES", "1")
+        # The quick tests download nothing, even where the extra is installed.
+        patch.setenv("PV_PIPELINE_PRETRAINED", "0")
         yield
