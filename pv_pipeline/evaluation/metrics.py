@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.core.quantiles import QUANTILE_NAMES, QUANTILES
+from pv_pipeline.features.history import Record
 from pv_pipeline.models.model import Prediction
 
 METRICS = {
@@ -56,6 +57,7 @@ class Actuals:
 
     `normaliser` is the plant's capacity, as one number or (N, H), or None for the mean size of the
     observations. `signed` says that the target may cross zero, where MAPE has no meaning.
+    `flagged` masks the measurements that cleaning kept but flagged, such as those of an outage.
     """
 
     issue_times: pd.DatetimeIndex
@@ -65,6 +67,7 @@ class Actuals:
     timezone: tzinfo
     normaliser: float | np.ndarray | None
     signed: bool = False
+    flagged: np.ndarray | None = None
 
     @property
     def lead_minutes(self) -> np.ndarray:
@@ -77,6 +80,15 @@ class Actuals:
         ahead = pd.to_timedelta(self.lead_minutes, unit="min") - self.step / 2
         middles = pd.DatetimeIndex((issues[:, None] + ahead.to_numpy()).ravel(), tz="UTC")
         return middles.tz_convert(self.timezone).tz_localize(None)
+
+
+def flagged_intervals(record: Record, ends: np.ndarray, step: int) -> np.ndarray:
+    """Whether each interval of `step` seconds has a reading that is left out of training.
+
+    `ends` are seconds since 1970, in any shape.
+    """
+    flagged = record.seconds[record.frame["untrusted_from"].notna() & record.frame["measured"]]
+    return flagged.searchsorted(ends, "right") > flagged.searchsorted(ends - step, "right")
 
 
 def rmse(errors: np.ndarray | pd.Series) -> float | None:
@@ -180,14 +192,17 @@ def score_table(
     """Every metric by model, scope and lead. A null `lead_minutes` is all leads together.
 
     `reference` is the name and the (N, H) mean of the forecast that skill is measured against.
-    An undefined metric has no row.
+    An undefined metric has no row. The scope `unflagged` exists only if some pairs are flagged.
     """
-    rows = []
+    rows, scopes = [], {"all": np.ones_like(actuals.daylight), "daylight": actuals.daylight}
+    if actuals.flagged is not None and actuals.flagged[~np.isnan(actuals.observed)].any():
+        scopes["unflagged"] = ~actuals.flagged
     for model, forecast in forecasts.items():
         terms = _pair_terms(forecast, actuals, reference[1])
         known = ~np.isnan(terms["error"] + terms["pinball"])
         pooled = {name: term.reshape(-1, 1) for name, term in terms.items()}
-        for scope, scored in (("all", known), ("daylight", known & actuals.daylight)):
+        for scope, inside in scopes.items():
+            scored = known & inside
             for leads, scores in (
                 ([None], _column_scores(pooled, scored.reshape(-1, 1))),
                 (actuals.lead_minutes, _column_scores(terms, scored)),
