@@ -81,28 +81,37 @@ def restore(file: Path, folder: Path) -> None:
 
 @click.command()
 @click.argument("file", type=_EXISTING_FILE, required=False)
+@click.option(
+    "--repair", is_flag=True, help="Set the project's damaged tables aside, for `run` to rebuild."
+)
 @click.pass_obj
-def verify(root: Path, file: Path | None) -> None:
-    """Check every checksum of the project, or of a backup. It changes nothing.
+def verify(root: Path, file: Path | None, repair: bool) -> None:
+    """Check every checksum of the project, or of a backup.
 
     The exit status is 1 if anything is damaged or missing.
     """
     from pv_pipeline.cli.progress import showing_progress
     from pv_pipeline.storage.backups.backup_files import check_backup
-    from pv_pipeline.storage.integrity import checked_files, counted, find_damage
+    from pv_pipeline.storage.integrity import checked_files, counted, find_damage, set_aside_part
 
+    if file and repair:
+        raise click.UsageError("A backup cannot be repaired. Leave out FILE or --repair.")
     with showing_progress():
         if file:
             manifest, faults = check_backup(file)
             count, remedy = len(manifest.files), "Use another backup."
             faults += [f"{name} was {how} in the project." for name, how in manifest.damage.items()]
         else:
-            files = checked_files(warehouse := open_project(root).warehouse)
-            damage = find_damage(warehouse, counted("Checking", files))
+            files = checked_files((project := open_project(root)).warehouse)
+            damage = find_damage(project.warehouse, counted("Checking", files))
+            for name, how in damage.items() if repair else ():
+                if how == "damaged" and name.startswith("warehouse/tables/"):
+                    damage[name] += f", and set aside as {set_aside_part(project, root / name)}"
             count, faults = len(files), [f"{name} is {how}." for name, how in damage.items()]
             remedy = (
                 "Restore a backup to another folder, and copy these files from it. Without a "
-                f"backup, `{command_line(root, 'run')}` makes again what it can."
+                f"backup, {'' if repair else 'use --repair, and then '}"
+                f"`{command_line(root, 'run')}` makes again what it can."
             )
     click.echo("\n".join([*faults, remedy]) if faults else f"All {count:,} files are sound.")
     raise click.exceptions.Exit(1 if faults else 0)

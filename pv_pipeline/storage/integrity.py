@@ -9,9 +9,12 @@ from typing import TypeVar
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pv_pipeline.core.atomic import move
 from pv_pipeline.storage.archive.index import Index
 from pv_pipeline.storage.model_files import file_checksum
-from pv_pipeline.storage.state import CARD, read_record
+from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.schemas import SCHEMAS
+from pv_pipeline.storage.state import CARD, damaged_copy, read_record
 
 _CHECKED = ("tables", "archive", "models", "state")
 _Item = TypeVar("_Item")
@@ -27,7 +30,12 @@ def counted(text: str, items: Collection[_Item]) -> Iterator[_Item]:
 
 
 def is_sound_part(path: Path) -> bool:
-    """Whether all of a Parquet file can be read, and its pages match any checksums they have."""
+    """Whether all of a Parquet file can be read, and its pages match any checksums they have.
+
+    A table's part must also have its columns, because no checksum covers their names.
+    """
+    schema = SCHEMAS.get(path.parents[1].name) if path.parents[2].name == "tables" else None
+    needed = set(schema.columns) - set(schema.added.split()) if schema else set()
     with pa.OSFile(str(path)) as file:
         try:
             part = pq.ParquetFile(file, page_checksum_verification=True)
@@ -37,7 +45,13 @@ def is_sound_part(path: Path) -> bool:
             if isinstance(error, MemoryError) or getattr(error, "errno", None):
                 raise
             return False
-    return True
+    return needed <= set(part.schema_arrow.names)
+
+
+def set_aside_part(project: Project, path: Path) -> Path:
+    """Move a table's part to `warehouse/damaged`, and return where it now is."""
+    owner, table = path.parent.name, path.parents[1].name
+    return move(path, damaged_copy(project, owner, f"{table}-{path.name}"))
 
 
 def _is_sound_content(path: Path) -> bool:
