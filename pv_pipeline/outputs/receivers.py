@@ -15,7 +15,17 @@ from pv_pipeline.core.secrets import expand_url, hiding_secrets
 # event that the receiver has turned down has the time of that in `refused`.
 Event = dict[str, str]
 
-_WORST_FIRST = ("overdue", "failures", "damage", "fallbacks", "problems", "clock", "drift")
+_WORST_FIRST = (
+    "overdue",
+    "failures",
+    "damage",
+    "fallbacks",
+    "held",
+    "bad_weather",
+    "problems",
+    "clock",
+    "drift",
+)
 _TITLE = "pv-pipeline"
 _EVENTS_A_POST = 50
 # With any other status, the receiver would turn down every post alike.

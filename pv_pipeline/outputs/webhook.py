@@ -13,7 +13,17 @@ from pv_pipeline.sites.settings import webhook_address
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import lock, read_state, write_state
 
-ALERT_KINDS = ("overdue", "failures", "problems", "fallbacks", "damage", "drift", "clock")
+ALERT_KINDS = (
+    "overdue",
+    "failures",
+    "problems",
+    "fallbacks",
+    "damage",
+    "drift",
+    "clock",
+    "held",
+    "bad_weather",
+)
 # An alert that lasts is sent again after this time, and not after every forecast.
 _REPEAT_AFTER = timedelta(hours=12)
 _MOST_WAITING = 1000
