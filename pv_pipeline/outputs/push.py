@@ -18,6 +18,7 @@ from pv_pipeline.sites.settings import OLDEST_LIVE_ISSUE, Destination
 from pv_pipeline.sites.site import Site
 from pv_pipeline.storage.paths import table_folder
 from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.schemas import SCHEMAS
 from pv_pipeline.storage.state import lock, read_state, write_state
 
 if TYPE_CHECKING:
@@ -68,18 +69,25 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def _issues(rows: "pd.DataFrame", since: datetime) -> Iterator[tuple[str, str, "pd.DataFrame"]]:
-    """Yield the name, digest and rows of each live forecast, oldest first.
+def _issues(
+    table: str, rows: "pd.DataFrame", since: datetime
+) -> Iterator[tuple[str, str, "pd.DataFrame"]]:
+    """Yield the name, digest and rows of each live forecast or plan, oldest first.
 
-    Of those issued by `since`, only each product's latest counts.
+    A name is the issue time and the series. Of those issued by `since`, only each series' latest
+    counts. A plan is one series, although its intervals may come from several products.
     """
     rows = rows[rows["replay"].ne(True)]
-    earlier = rows["issue_time"].where(rows["issue_time"] <= since)
-    rows = rows[~(rows["issue_time"] < earlier.groupby(rows["product"]).transform("max"))]
+    keys = rows[["issue_time"]].assign(
+        series=rows["product"] if "product" in SCHEMAS[table].key.split() else "plan"
+    )
+    earlier = keys["issue_time"].where(keys["issue_time"] <= since)
+    wanted = ~(keys["issue_time"] < earlier.groupby(keys["series"]).transform("max"))
+    rows, keys = rows[wanted], keys[wanted]
     lines = rows.to_json(orient="records", date_format="iso", lines=True).splitlines()
-    for (issued, product), at in sorted(rows.groupby(["issue_time", "product"]).indices.items()):
+    for (issued, series), at in sorted(keys.groupby(["issue_time", "series"]).indices.items()):
         digest = _digest("".join(sorted(lines[row] for row in at)))
-        yield f"{issued:%Y-%m-%dT%H:%M:%S} {product}", digest, rows.iloc[at]
+        yield f"{issued:%Y-%m-%dT%H:%M:%S} {series}", digest, rows.iloc[at]
 
 
 class _Pass(NamedTuple):
@@ -109,14 +117,14 @@ class _Pass(NamedTuple):
         rows = read_issued(self.project, self.to.send, queue.owner, first, last)
         sent, refusal = queue.cursor.setdefault("sent", {}), None
         refused: dict[str, dict[str, list[Any]]] = {}
-        for issue, digest, some in _issues(rows, self.since) if len(rows) else ():
+        for issue, digest, some in _issues(self.to.send, rows, self.since) if len(rows) else ():
             before, revision = sent.get(issue, ("", 0))
             if before == digest:
                 continue
             if monotonic() > self.deadline:
                 self._save(queue)
                 return refusal
-            product, revision = some["product"].iloc[0], revision + 1
+            series, revision = issue.partition(" ")[2], revision + 1
             try:
                 why = send(some, queue.site, _digest(f"{digest} {revision}"), revision)
             except Unconfirmed as error:
@@ -126,10 +134,10 @@ class _Pass(NamedTuple):
                     self._save(queue)
                     return why
             if why:
-                refused.setdefault(product, {})[issue], refusal = [digest, revision], why
+                refused.setdefault(series, {})[issue], refusal = [digest, revision], why
             else:
                 # Once a later one has arrived, a refused forecast would come out of order.
-                sent |= refused.pop(product, {}) | {issue: [digest, revision]}
+                sent |= refused.pop(series, {}) | {issue: [digest, revision]}
                 self._save(queue)
         if refused:
             self._save(queue)
