@@ -11,7 +11,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from functools import cache, partial
+from functools import cache, lru_cache, partial
+from http.cookiejar import DefaultCookiePolicy
 from importlib import metadata
 from time import monotonic, sleep
 from typing import Any, TypeVar
@@ -33,6 +34,8 @@ DEAD_SECONDS = 120.0
 FAILURES_UNTIL_DEAD = 3
 LARGEST_BODY_BYTES = 64 * 2**20
 
+# A router may silently drop a connection that has been idle for longer.
+_SESSION_SECONDS = 60
 _PAGE_TAG = re.compile(rb"<(!doctype html|html|form|meta|script)\b", re.IGNORECASE)
 _ACKNOWLEDGED = re.compile(rb"\W*((ok|accepted|received|success)\W*)+", re.IGNORECASE)
 _LATER = "Try again later."
@@ -85,6 +88,7 @@ def forget_dead_hosts() -> None:
     """Forget earlier failures, so that the next request to any host is sent."""
     _dead_hosts.clear()
     _failures_in_a_row.clear()
+    _session.cache_clear()
 
 
 def endpoint(base: str, path: str) -> str:
@@ -105,16 +109,19 @@ def get(
     parse: Callable[[bytes], Parsed],
     api_key: str | None = None,
     quick: bool = False,
+    on_status: Callable[[int], None] = lambda status: None,
 ) -> tuple[Parsed, bytes]:
     """Return what `parse` makes of the reply, and its body. An `InvalidReply` from it is retried.
 
     A `quick` request is tried once, with a short time-out, and its failure is not counted.
+    `on_status` gets the status of each attempt that is answered.
     """
     host = re.sub(r"^\w+://([^/]*@)?|[/?#].*", "", url)
     until, failure = _dead_hosts.get(host, (0.0, None))
     if failure is None or monotonic() >= until:
         params = {**query, "apikey": api_key} if api_key else query
-        attempt = partial(_attempt, "GET", url, parse, api_key, quick, params=params)
+        hooks = {"response": lambda reply, **_: on_status(reply.status_code)}
+        attempt = partial(_attempt, "GET", url, parse, api_key, quick, params=params, hooks=hooks)
         outcome = attempt() if quick else _with_retries(attempt)
         if not isinstance(outcome, _Failure):
             if not quick:
@@ -174,6 +181,14 @@ def user_agent() -> str:
         return "pv-pipeline"
 
 
+@lru_cache(maxsize=1)
+def _session(*_period: float) -> requests.Session:
+    """Return the connections of one process and period. Opening one takes several round trips."""
+    session = requests.Session()
+    session.cookies.set_policy(DefaultCookiePolicy(allowed_domains=[]))
+    return session
+
+
 def _seconds(variable: str, default: float, least: float) -> float:
     text = os.environ.get(variable, "").strip()
     try:
@@ -217,8 +232,9 @@ def _attempt(
     # Connecting gets less time than answering, so that a dead link is noticed soon.
     connect = min(timeout, max(CONNECT_SECONDS, timeout / 8))
     options |= {"headers": headers, "timeout": (connect, timeout), "stream": True}
+    send = _session(os.getpid(), monotonic() // _SESSION_SECONDS).request
     try:
-        with unlogged_addresses(bool(secret)), requests.request(method, url, **options) as reply:
+        with unlogged_addresses(bool(secret)), send(method, url, **options) as reply:
             body = _read_body(reply, deadline=monotonic() + longest)
         if not 200 <= reply.status_code < 300:
             reason = _line(_reason(body), secret) if method == "GET" else ""

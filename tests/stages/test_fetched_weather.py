@@ -153,8 +153,8 @@ def test_a_period_without_an_archive_is_asked_for_once(tmp_path, service):
     assert island.history_requests == []
 
 
-def test_previous_runs_fill_in_for_a_missing_single_run(tmp_path, service):
-    service.now, service.missing_runs = LATER, ["2026-05-02T18:00"]
+def test_previous_runs_fill_in_for_two_missing_single_runs(tmp_path, service):
+    service.now, service.missing_runs = LATER, ["2026-05-02T12:00", "2026-05-02T18:00"]
     island = Island(tmp_path, service, days=4)
     assert island.fetch().problems == []
     known = island.rows().query("settings.str.contains('previous_run')")["known_at"]
@@ -174,15 +174,19 @@ def test_a_site_refreshed_every_15_minutes_asks_only_for_new_runs(tmp_path, serv
 
 
 def test_sites_share_a_budget_in_which_current_runs_come_first(tmp_path, service, monkeypatch):
-    monkeypatch.setenv("PV_PIPELINE_OPEN_METEO_DAILY_CALLS", "20")
+    monkeypatch.setenv("PV_PIPELINE_OPEN_METEO_DAILY_CALLS", "12")
     service.now = LATER
     first, second = (Island(tmp_path, service, name=name, days=6) for name in "ab")
-    for island in (first, second):
+    third = Island(tmp_path, service, name="c", days=6)
+    second.configure(latitude=10)
+    third.configure(latitude=20)
+    assert first.fetch().problems == []
+    for island in (second, third):
         (problem,) = island.fetch().problems
         assert "kept for current runs" in problem
         assert (island.rows()["known_at"] == LATER).any()
-    assert (service.calls, second.history_requests) == (7, [])
-    assert first.fetch(LATER + DAY).problems == []
+    assert (service.calls, third.history_requests) == (pytest.approx(4.4), [])
+    assert second.fetch(LATER + DAY).problems == []
 
 
 @pytest.mark.parametrize(("key", "words"), [("wrong", "key is wrong"), ("", "needs an API key")])

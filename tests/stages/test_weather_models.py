@@ -8,7 +8,7 @@ import pytest
 from pv_pipeline.core.atomic import remove
 from pv_pipeline.sites.service_sources import WIND_AT_HEIGHT, OpenMeteoSource
 from pv_pipeline.sites.site import Site
-from pv_pipeline.sources.open_meteo import client, fetch_weather, past_runs
+from pv_pipeline.sources.open_meteo import client, fetch_weather, fetching, past_runs
 from pv_pipeline.sources.open_meteo.budget import (
     FREE_DAILY_CALLS,
     HISTORY_SHARE,
@@ -150,7 +150,7 @@ def test_a_new_wind_farm_gets_the_history_of_wind_at_height(tmp_path, service, n
 
 
 def test_cloud_layers_come_from_whole_runs_only(tmp_path, service):
-    service.now, service.missing_runs = LATER, ["2026-05-03T18:00"]
+    service.now, service.missing_runs = LATER, ["2026-05-03T12:00", "2026-05-03T18:00"]
     island = Island(tmp_path, service, days=1)
     island.configure(model="ecmwf_ifs", extra_variables=[*CLOUD_LAYERS, "precipitation"])
     outcome = island.fetch()
@@ -164,7 +164,7 @@ def test_cloud_layers_come_from_whole_runs_only(tmp_path, service):
     island.configure(model="ecmwf_ifs")
     island.fetch()
     assert set(island.rows()["variable"]) == set(USUAL_VARIABLES)
-    assert island.history_requests == []
+    assert {r.query.get("run") for r in island.history_requests} == set(service.missing_runs)
 
 
 @pytest.mark.slow
@@ -202,23 +202,19 @@ def test_the_recommended_sources_fit_the_quota(tmp_path, monkeypatch, targets, i
     """The real planning of requests runs, and each request is weighed instead of sent."""
     now, site, calls = pd.Timestamp(today, tz="UTC"), planned_site(targets, issues), []
 
-    def single_runs(fetch, runs, _):
-        calls.append(len(runs) * weight(len(client.columns_of(fetch.source, site)), 4))
-        fetch.ledger.complete["single_run"] = [run.span for run in runs]
-        return []
-
-    def previous_runs(fetch, chunks, _):
+    def previous_runs(fetch, chunks):
         for chunk in chunks:
             first, last = (end(end(hours) for hours in chunk.values()) // 24 for end in (min, max))
             calls.append(weight(len(chunk), last - first + 1))
 
-    monkeypatch.setattr(past_runs, "_single_runs", single_runs)
+    monkeypatch.setattr(fetching, "single_runs", lambda *_: [])
     monkeypatch.setattr(past_runs, "_previous_runs", previous_runs)
-    entries = recommended_sources(targets, issues, today=now.date())
+    entries = recommended_sources(targets)
     sources = [OpenMeteoSource(**entry) for entry in entries]
     for source in sources:
         fetch_weather(source, site, tmp_path, now, now - 20 * 365 * DAY, live=False)
-    assert 1000 < sum(calls) <= FREE_DAILY_CALLS * HISTORY_SHARE * HOURLY_SHARE
+    # The previous runs of all the years, for two sites in one hour.
+    assert 200 < sum(calls) <= FREE_DAILY_CALLS * HISTORY_SHARE * HOURLY_SHARE / 2
     assert sources[0].model == "ecmwf_ifs" and len(sources) in (2, 3)
     assert now.date() - sources[0].history_start > timedelta(days=270)
     # At worst, each of a day's runs is fetched twice as a current run and once as a single run.
@@ -230,9 +226,7 @@ def test_the_recommended_sources_fit_the_quota(tmp_path, monkeypatch, targets, i
 def test_the_recommended_sources_fetch_without_a_problem(tmp_path, service):
     service.now = pd.Timestamp("2026-04-10T05:30Z")
     island = Island(tmp_path, service, days=20, wind=WIND)
-    island.configure(
-        several=recommended_sources(["pv_power", "wind_power"], today=service.now.date())
-    )
+    island.configure(several=recommended_sources(["pv_power", "wind_power"]))
     outcome = island.fetch()
     assert outcome.problems == outcome.notes == []
     assert numbers(island) == [("ecmwf_ifs", -1), ("gfs_global", -4), ("icon_global", -3)]

@@ -4,11 +4,18 @@ import hashlib
 import json
 import os
 import re
+import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import asdict, dataclass
 from datetime import date, timedelta
+from functools import lru_cache, partial
+from pathlib import Path
 
 import pandas as pd
+from filelock import FileLock
 
+from pv_pipeline.core.atomic import remove, write_atomically
 from pv_pipeline.core.errors import ServiceError
 from pv_pipeline.sites.service_sources import OpenMeteoSource
 from pv_pipeline.sites.site import Site
@@ -25,7 +32,18 @@ RECHECK_SECONDS = 30 * 86400
 _ENVIRONMENT = "PV_PIPELINE_OPEN_METEO_"
 _OWN_HOST = re.compile(r"//(customer-)?[a-z-]*api(?=\.open-meteo\.com(/|$))")
 # The folder of a model's metadata has the model's name, except for these.
-_FOLDERS = {"icon_global": "dwd_icon", "gfs_global": "ncep_gfs013"}
+_FOLDERS = {
+    "icon_global": "dwd_icon",
+    "gfs_global": "ncep_gfs013",
+    "gem_global": "cmc_gem_gdps_15km",
+    "meteofrance_arpege_world": "meteofrance_arpege_world025",
+}
+# With status 200, this ends the reply for a run that the archive lacks.
+_NO_SUCH_RUN = b"modelRunUnavailable"
+_SHARED_SECONDS = 3 * 86400
+
+# A table as from `parse_hourly`, and its request.
+Answer = tuple[pd.DataFrame, Origin]
 
 
 class KeyRefused(ServiceError):
@@ -70,6 +88,64 @@ def account(source: OpenMeteoSource) -> str:
     return hashlib.sha256(given.encode()).hexdigest()[:6]
 
 
+def has_key() -> bool:
+    """Return whether requests go with the key of a paid plan."""
+    return bool(_setting("API_KEY"))
+
+
+@dataclass
+class GridCell:
+    """Lets sites in one grid cell share replies, through files in `folder`.
+
+    Nothing is shared until a reply has given the cell's `name`, or without a folder. `edition`
+    tells apart the replies that change with time.
+    """
+
+    folder: Path | None = None
+    name: str | None = None
+    edition: str = ""
+
+    def answer(self, url: str, query: dict[str, str], ask: Callable[[], Answer]) -> Answer:
+        """Return another site's answer to the same question, or else that of `ask`."""
+        path = self._file(url, query)
+        # Sites that are fetched side by side would else each ask before the other has the answer.
+        with FileLock(path.with_suffix(".lock")) if path else nullcontext():
+            if path and (found := _shared_answer(path)):
+                return found
+            table, origin = ask()
+            self.name = table.attrs.get("cell") or self.name
+            if (path := self._file(url, query)) and table.notna().any(axis=None):
+                saved = {"values": table.to_dict("list"), "hours": table.index.tolist()}
+                write_atomically(
+                    path, json.dumps(saved | asdict(origin), default=str), durable=False
+                )
+        return table, origin
+
+    def _file(self, url: str, query: dict[str, str]) -> Path | None:
+        if not (self.folder and self.name):
+            return None
+        asked = {key: value for key, value in query.items() if key not in ("latitude", "longitude")}
+        key = json.dumps([self.name, url, asked, "" if "run" in query else self.edition])
+        return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+
+
+def _shared_answer(path: Path) -> Answer | None:
+    try:
+        saved = json.loads(path.read_bytes())
+        origin = Origin(saved["location"], saved["sha256"], pd.Timestamp(saved["arrived_at"]))
+        return pd.DataFrame(saved["values"], saved["hours"], dtype=float), origin
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def drop_old_replies(folder: Path) -> None:
+    """Delete the shared replies that every site has had the time to take."""
+    for path in folder.glob("*"):
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > _SHARED_SECONDS:
+                remove(path)
+
+
 def _request(
     url: str,
     query: dict[str, str],
@@ -79,18 +155,15 @@ def _request(
     days: float,
     history: bool = True,
     quick: bool = False,
-) -> tuple[pd.DataFrame, Origin]:
-    key, calls, replies = _setting("API_KEY"), weight(query["hourly"].count(",") + 1, days), 0
-
-    def counted(body: bytes) -> pd.DataFrame:
-        nonlocal replies
-        replies += 1
-        return parse(body)
-
+) -> Answer:
+    key, calls = _setting("API_KEY"), weight(query["hourly"].count(",") + 1, days)
+    statuses: list[int] = []
     if budget:
-        budget.spend(calls, history, paid=bool(key))
+        budget.spend(calls, history, bool(key), single_run="run" in query)
+        quick = quick or budget.must_stop is not None
     try:
-        table, body = http.get("Open-Meteo", url, query, counted, key, quick)
+        with budget.slot(history) if budget else nullcontext():
+            table, body = http.get("Open-Meteo", url, query, parse, key, quick, statuses.append)
     except http.Refused as error:
         if error.status == 401 or (error.status == 400 and "key is invalid" in error.reason):
             what = "says that the API key is wrong" if key else "needs an API key at this address"
@@ -101,7 +174,8 @@ def _request(
         raise
     finally:
         if budget:
-            budget.correct(calls * (replies - 1))
+            # Open-Meteo counts a refused request as one call.
+            budget.correct(sum(calls if status == 200 else 1 for status in statuses) - calls)
     return table, Origin(http.public_url(url, query), hashlib.sha256(body).hexdigest(), now)
 
 
@@ -127,7 +201,8 @@ def request_hours(
     budget: Budget | None = None,
     quick: bool = False,
     archive: bool = False,
-) -> tuple[pd.DataFrame, Origin]:
+    cell: GridCell | None = None,
+) -> Answer:
     """Return the columns, as from `parse_hourly`, over the whole UTC days that hold these hours.
 
     They come from the current run, from previous runs, or with `archive` from the reanalysis.
@@ -149,7 +224,8 @@ def request_hours(
             raise http.InvalidReply(f"it has no irradiance in W/m² from {source.model}")
         return table
 
-    return _request(url, query, parse, now, budget, (last - first).days + 1, history, quick)
+    ask = partial(_request, url, query, parse, now, budget, (last - first).days + 1, history, quick)
+    return cell.answer(url, query, ask) if cell else ask()
 
 
 def request_run(
@@ -159,21 +235,26 @@ def request_run(
     hours: int,
     now: pd.Timestamp,
     budget: Budget | None = None,
-) -> tuple[pd.DataFrame, Origin]:
+    cell: GridCell | None = None,
+) -> Answer:
     """Return the first `hours` of the run that started at the hour `run`, as from `parse_hourly`.
 
-    The table is empty if the server ignored `run`, as one without single runs may.
+    The table is empty if the run is missing, or if the server ignored `run`, as one without single
+    runs may. A missing run may also raise `Refused`.
     """
     columns = columns_of(source, site)
     query = _query(source, site, columns)
     query |= {"run": f"{day_of(run)}T{run % 24:02d}:00", "forecast_hours": str(hours)}
 
     def parse(body: bytes) -> pd.DataFrame:
+        if _NO_SUCH_RUN in body:
+            return pd.DataFrame(columns=[column.key for column in columns], dtype=float)
         table = parse_hourly(body, columns, source.model)
         return table if table.index[0] == run and len(table) <= hours else table.iloc[:0]
 
     url = _base(source, "single-runs-api") + "/v1/forecast"
-    return _request(url, query, parse, now, budget, hours / 24)
+    ask = partial(_request, url, query, parse, now, budget, hours / 24)
+    return cell.answer(url, query, ask) if cell else ask()
 
 
 def latest_run(source: OpenMeteoSource, now: pd.Timestamp) -> list[int] | None:
@@ -181,6 +262,13 @@ def latest_run(source: OpenMeteoSource, now: pd.Timestamp) -> list[int] | None:
 
     None if the server does not say. Open-Meteo does not count this request.
     """
+    folder = _FOLDERS.get(source.model, source.model)
+    return _latest_run(f"{_base(source, 'api')}/data/{folder}/static/meta.json", now)
+
+
+@lru_cache(maxsize=32)
+def _latest_run(url: str, now: pd.Timestamp) -> list[int] | None:
+    """All the sites of a run have the same `now`, and so share one request."""
 
     def parse(body: bytes) -> list[int]:
         try:
@@ -189,8 +277,6 @@ def latest_run(source: OpenMeteoSource, now: pd.Timestamp) -> list[int] | None:
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             raise http.InvalidReply("it names no run") from None
 
-    folder = _FOLDERS.get(source.model, source.model)
-    url = f"{_base(source, 'api')}/data/{folder}/static/meta.json"
     try:
         run, _ = http.get("Open-Meteo", url, {}, parse, _setting("API_KEY"), quick=True)
     except ServiceError:

@@ -1,8 +1,12 @@
 """A site's `open_meteo` sources: the current runs, and then the earlier runs that they lack."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -11,12 +15,14 @@ from pv_pipeline.core.errors import ServiceError
 from pv_pipeline.core.messages import coded
 from pv_pipeline.sites.service_sources import WIND_AT_HEIGHT, OpenMeteoSource
 from pv_pipeline.sites.site import Site
-from pv_pipeline.sources.open_meteo.budget import Budget, OverBudget
+from pv_pipeline.sources.open_meteo.budget import AT_ONCE, Budget, OverBudget
 from pv_pipeline.sources.open_meteo.client import (
     STALLED_SECONDS,
+    GridCell,
     KeyRefused,
     account,
     columns_of,
+    has_key,
     latest_run,
     request_hours,
 )
@@ -27,7 +33,13 @@ from pv_pipeline.sources.open_meteo.ledger import (
     recall,
     waiting_replies,
 )
-from pv_pipeline.sources.open_meteo.past_runs import Fetch, fetch_history
+from pv_pipeline.sources.open_meteo.past_runs import (
+    Fetch,
+    conclude_history,
+    cover_history,
+    single_runs,
+    wanted_single_runs,
+)
 from pv_pipeline.sources.open_meteo.previous_runs import hour_of
 from pv_pipeline.sources.open_meteo.run_schedule import (
     longest_horizon,
@@ -49,6 +61,8 @@ SPARE = timedelta(days=5)
 FURTHEST = timedelta(days=15)
 # Open-Meteo's servers do not all have a new run at once.
 SPREADING_SECONDS = 600
+# Single runs that take no more calls than this are fetched at once, in place of previous runs.
+FEW_CALLS = 35
 
 
 def fetch_weather(
@@ -66,8 +80,11 @@ def fetch_weather(
     `cache` is this site's own folder. The current run counts as known at `now`, so a replay
     of the past must pass `live=False`. A failure of the service is listed in `problems`.
     """
-    fetch = start_fetch(source, site, cache, now, progress, budget)
-    fetch_replies([fetch], [history_from], live)
+    fetch = start_fetch(source, site, cache, now, history_from, live, progress, budget)
+    current_runs([fetch])
+    past_runs([fetch])
+    more_single_runs([fetch], refine=False)
+    conclude_history(fetch)
     data, replies, key = fetch.data, waiting_replies(cache), ["known_at", "time"]
     data.origins = [reply.origin for reply in replies if reply.origin]
     for channel in labelled_channels(replies):
@@ -88,49 +105,75 @@ def start_fetch(
     site: Site,
     cache: Path,
     now: pd.Timestamp,
+    history_from: pd.Timestamp | None,
+    live: bool,
     progress: Callable[[str], None],
     budget: Budget | None,
+    shared: Path | None = None,
 ) -> Fetch:
-    """Return a source's fetch, before any request. `cache` is the source's own folder."""
+    """Return a source's fetch, before any request. `cache` is the source's own folder, and `shared`
+    that of the replies which sites in one grid cell share."""
     ledger, _, changed = recall(cache, ledger_settings(source, site))
     data = SourceData(notes=["Open-Meteo: the settings changed, so it is fetched anew."] * changed)
     now = now.tz_convert("UTC").as_unit("us")
-    return Fetch(source, site, now, cache, ledger, budget, progress, data)
+    start = now - RECENT if history_from is None else history_from.tz_convert("UTC")
+    start = max(start, pd.Timestamp(source.history_start, tz="UTC"))
+    cell = GridCell(shared, ledger.cell, f"{hour_of(now)} {ledger.run}")
+    return Fetch(source, site, now, cache, ledger, budget, progress, data, start, live, cell)
 
 
-def fetch_replies(fetches: list[Fetch], starts: list[pd.Timestamp | None], live: bool) -> None:
-    """Fetch a site's sources, each with history from its start, and leave the rows in
-    `waiting_replies`. All current runs come first, because they cannot be fetched later."""
-    errors: dict[str, ServiceError] = {}
-    for fetch in fetches:
+def _together(work: Callable[[Fetch], None], fetches: list[Fetch]) -> None:
+    """On a slow link, most of a request's time is spent waiting."""
+    if len(fetches) < 2:
+        list(map(work, fetches))
+        return
+    with ThreadPoolExecutor(AT_ONCE) as pool:
+        list(pool.map(work, fetches))
+
+
+def current_runs(fetches: list[Fetch]) -> None:
+    """Fetch the current run of each of a site's sources, and leave it in `waiting_replies`."""
+
+    def work(fetch: Fetch) -> None:
         try:
-            if live and not fetch.is_current:
-                _current_run(fetch, alone=len(fetches) == 1)
+            _current_run(fetch, alone=len(fetches) == 1)
         except ServiceError as error:
-            errors[fetch.source.model] = error
+            fetch.error = error
+
+    _together(work, [fetch for fetch in fetches if fetch.live and not fetch.is_current])
     others_work = any(fetch.is_current for fetch in fetches)
-    for fetch, start in zip(fetches, starts, strict=True):
-        failure = errors.get(fetch.source.model)
-        if failure and others_work:
-            # More failures in a row would stop the requests for the other models too.
-            fetch.data.problems.append(f"No current run, so the other models are used: {failure}")
-            continue
-        if failure:
-            message = f"No current weather forecast: {failure}"
+    for fetch in fetches:
+        if fetch.error and others_work:
+            message = f"No current run, so the other models are used: {fetch.error}"
+            fetch.data.problems.append(message)
+        elif fetch.error:
+            message = f"No current weather forecast: {fetch.error}"
             fetch.data.problems.append(coded("no_current_weather", message))
-        if not isinstance(failure, KeyRefused | OverBudget):
-            _past_runs(fetch, start, live)
+        elif fetch.is_current and fetch.ledger.run:
+            _check_run_times(fetch, *fetch.ledger.run)
 
 
-def _past_runs(fetch: Fetch, history_from: pd.Timestamp | None, live: bool) -> None:
-    newest = hour_of(fetch.now - fetch.source.publication_delay)
-    if fetch.is_current and fetch.ledger.run:
-        # For a run that never came, the archive repeats an older one, which would look fresh.
-        newest = min(newest, fetch.ledger.run[0] // HOUR_SECONDS)
-        _check_run_times(fetch, *fetch.ledger.run)
-    start = fetch.now - RECENT if history_from is None else history_from.tz_convert("UTC")
-    start = max(start, pd.Timestamp(fetch.source.history_start, tz="UTC"))
-    fetch_history(fetch, start, newest, believe_nulls=fetch.is_current or not live)
+def past_runs(fetches: list[Fetch]) -> None:
+    """Cover the history of each of a site's sources, with as few requests as that takes."""
+    budget = fetches[0].budget
+    share = budget.fair_share(has_key()) / len(fetches) if budget else FEW_CALLS
+    # For a model that is down, more failures in a row would stop the other models' requests too.
+    others_work = any(fetch.is_current for fetch in fetches)
+    fetches = [
+        fetch
+        for fetch in fetches
+        if not (fetch.error and (others_work or isinstance(fetch.error, KeyRefused | OverBudget)))
+    ]
+    _together(partial(cover_history, few_calls=min(FEW_CALLS, share)), fetches)
+
+
+def more_single_runs(fetches: list[Fetch], refine: bool) -> None:
+    """Fetch single runs for as long as the budget allows: first where there is no previous run,
+    and with `refine` then in place of previous runs, which are older forecasts."""
+    working = [fetch for fetch in fetches if fetch.believes_nulls]
+    with suppress(OverBudget, KeyRefused):
+        for refining, fetch in product(range(1 + refine), working):
+            fetch.data.notes += single_runs(fetch, wanted_single_runs(fetch, bool(refining)))
 
 
 def _current_run(fetch: Fetch, alone: bool) -> None:
@@ -149,7 +192,10 @@ def _current_run(fetch: Fetch, alone: bool) -> None:
     horizon = longest_horizon(site)
     columns, extras = columns_of(source, site), source.extras_at(site)
     first, last = hour_of(now), hour_of(now + min(horizon + SPARE, FURTHEST))
-    table, origin = request_hours(source, site, columns, first, last, now, fetch.budget)
+    fetch.cell.edition = f"{first} {run}"
+    table, origin = request_hours(
+        source, site, columns, first, last, now, fetch.budget, cell=fetch.cell
+    )
     # Hours that have passed are no forecast: the service has already corrected them.
     table = table.loc[first:]
     needed = table.reindex(range(first, hour_of(now + horizon) + 1))

@@ -65,7 +65,8 @@ class Column(NamedTuple):
 def parse_hourly(body: bytes, columns: Iterable[Column], model: str) -> pd.DataFrame:
     """Return the columns under their keys, indexed by whole UTC hours since 1970.
 
-    A column that is absent, or whose unit is unknown, is all NaN.
+    A column that is absent, or whose unit is unknown, is all NaN. `attrs["cell"]` names the
+    model's grid cell and the height to which the values are adjusted, or is None.
     """
     if not body.strip():
         raise InvalidReply("it is empty")
@@ -81,7 +82,17 @@ def parse_hourly(body: bytes, columns: Iterable[Column], model: str) -> pd.DataF
         values = {column.key: _values(reply, column, model, len(hours)) for column in columns}
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
         raise InvalidReply("it holds no hourly forecast") from None
-    return pd.DataFrame(values, index=hours)
+    table = pd.DataFrame(values, index=hours)
+    table.attrs["cell"] = _cell(reply)
+    return table
+
+
+def _cell(reply: dict[str, Any]) -> str | None:
+    try:
+        # Open-Meteo adjusts the temperature to the height of the place, by 0.3 K in 50 m.
+        return f"{reply['latitude']:.4f} {reply['longitude']:.4f} {reply['elevation'] // 50:.0f}"
+    except (KeyError, TypeError, ValueError):
+        return None
 
 
 def _hours(timestamps: list[Any], utc_offset_seconds: int) -> np.ndarray:

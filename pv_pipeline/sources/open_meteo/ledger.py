@@ -91,7 +91,8 @@ class Ledger:
     `complete` hours are never asked for again. `doubted` ones came once in a column with no
     value at all. Each of `paused` is a time, a key, and spans not to ask for until that time.
     `live_at` is when the current run was last asked for, and `run` is when that run started and
-    was published, if the server said so. Times are seconds since 1970.
+    was published, if the server said so. Times are seconds since 1970. `cell` is the grid cell that
+    the server chose for the site.
     """
 
     settings: str
@@ -100,6 +101,7 @@ class Ledger:
     live_at: float | None = None
     run: list[int] | None = None
     paused: list[tuple[float, str, Spans]] = field(default_factory=list)
+    cell: str | None = None
 
     def add(self, entry: "Ledger") -> None:
         """Merge a later entry into this ledger."""
@@ -108,6 +110,7 @@ class Ledger:
                 if spans:
                     ours[key] = union(ours.get(key, []), spans)
         self.paused += [(float(at), key, union(spans)) for at, key, spans in entry.paused if spans]
+        self.cell = entry.cell or self.cell
         if entry.live_at is not None:
             self.live_at, self.run = float(entry.live_at), entry.run
             self.paused = [pause for pause in self.paused if pause[0] > self.live_at]

@@ -32,10 +32,20 @@ class Run(NamedTuple):
         """The hours that the run stands for in a ledger."""
         return [self.first, self.start]
 
+    @property
+    def choices(self) -> list[int]:
+        """Its start, and that of the run before it, unless that one is needed in its own right."""
+        return [start for start in (self.start, self.start - RUN_HOURS) if start >= self.first]
+
 
 def first_single_run(model: str) -> date:
     """Return the day on which Open-Meteo's archive of a model's single runs begins."""
     return date(2024, 3, 14) if model == "ecmwf_ifs" else date(2026, 4, 2)
+
+
+def first_previous_run(model: str) -> date:
+    """Return a day before which Open-Meteo has no previous runs of a model."""
+    return date(2025, 10, 1) if model == "ecmwf_ifs" else date(1970, 1, 1)
 
 
 def longest_horizon(site: Site) -> timedelta:

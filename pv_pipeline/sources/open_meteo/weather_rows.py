@@ -185,8 +185,8 @@ def entry_for(rows: pd.DataFrame, source: OpenMeteoSource, site: Site) -> Ledger
             spans = [span for at in fetches for span in runs_served(site, delay, at.timestamp())]
         elif settings.days >= single_run_days(site, delay):
             starts = set(_hours(some["known_at"].drop_duplicates() - delay).tolist())
-            runs = needed_runs(site, delay, min(starts), max(starts))
-            key, spans = SINGLE, [run.span for run in runs if run.start in starts]
+            runs = needed_runs(site, delay, min(starts), max(starts) + RUN_HOURS)
+            key, spans = SINGLE, [run.span for run in runs if starts.intersection(run.choices)]
         else:
             continue
         ledger.add(Ledger("", {key: spans}))

@@ -1,20 +1,33 @@
 """Store Open-Meteo's runs in the parts `open_meteo_YYYY-MM` of the two weather tables."""
 
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, timedelta
 from itertools import chain, count
 from pathlib import Path
+from time import monotonic, time
+from typing import Any
 
 import pandas as pd
 
+from pv_pipeline.cleaning.weather_check import weather_faults, without_faults
 from pv_pipeline.core.atomic import remove
+from pv_pipeline.core.errors import PipelineError
 from pv_pipeline.core.frames import stacked
-from pv_pipeline.core.messages import code_of, coded
+from pv_pipeline.core.messages import Finding, code_of, coded
 from pv_pipeline.sites.service_sources import OpenMeteoSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.open_meteo.budget import Budget
-from pv_pipeline.sources.open_meteo.client import columns_of
-from pv_pipeline.sources.open_meteo.fetching import fetch_replies, ledger_settings, start_fetch
+from pv_pipeline.sources.open_meteo.client import columns_of, drop_old_replies
+from pv_pipeline.sources.open_meteo.fetching import (
+    RECENT,
+    current_runs,
+    ledger_settings,
+    more_single_runs,
+    past_runs,
+    start_fetch,
+)
 from pv_pipeline.sources.open_meteo.ledger import (
     Ledger,
     confirm_stored,
@@ -23,6 +36,7 @@ from pv_pipeline.sources.open_meteo.ledger import (
     waiting_replies,
     write_ledger,
 )
+from pv_pipeline.sources.open_meteo.past_runs import Fetch, conclude_history, wanted_single_runs
 from pv_pipeline.sources.open_meteo.weather_rows import (
     Settings,
     entry_for,
@@ -36,9 +50,10 @@ from pv_pipeline.sources.source_data import SourceData
 from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import SiteData, retraining_due
 from pv_pipeline.stages.ingestion.file_tables import record_origins
-from pv_pipeline.stages.ingestion.source_steps import Weather
+from pv_pipeline.stages.ingestion.source_steps import WEATHER, Weather
 from pv_pipeline.storage.histories import long_rows
 from pv_pipeline.storage.paths import state_file
+from pv_pipeline.storage.state import lock
 from pv_pipeline.storage.tables import by_month, monthly_parts, part_file, read_table, write_part
 
 _TABLE = "weather_forecasts"
@@ -47,6 +62,14 @@ _ONLINE = "open_meteo"
 _KEY = ["variable", "time", "known_at"]
 # The `source` of a site's first model. -2 marks rows of files whose source is not known.
 _FIRST = -1
+# Sites that are further apart than this share no model's grid cell.
+_NEAR_DEGREES = 0.5
+# The time for history of all sites together: in a live forecast's run, and in any other.
+_SECONDS_A_NIGHT, _SECONDS_FOR_SINGLE_RUNS = 8, 300
+_BETWEEN_TURNS = timedelta(hours=20)
+_NEVER = "1970-01-01T00:00:00+00:00"
+# Wrong values are an alert for this long after they came.
+_FAULT_LASTS = timedelta(hours=12)
 
 
 @dataclass
@@ -54,7 +77,7 @@ class _Store:
     """A site's fetched rows. Those of its present settings are in use, and all others are kept.
 
     `sources` are by their number. `cut_offs` are those of the site's training data.
-    `changed` says whether the rows in use have changed.
+    `changed` says whether the rows in use have changed, and `faults` why new rows were left out.
     """
 
     context: Context
@@ -63,6 +86,7 @@ class _Store:
     cut_offs: list[str]
     keep_unrounded: bool
     changed: bool = False
+    faults: list[str] = field(default_factory=list)
 
     def folder(self, number: int) -> Path:
         """Where replies wait. It is not in the cache, as a current run cannot be fetched again."""
@@ -74,8 +98,13 @@ class _Store:
 
     def add_replies(self) -> int:
         """Store the replies that are waiting, and count their rows."""
-        replies = [reply for folder in self._folders() for reply in waiting_replies(folder)]
-        channels = labelled_channels(replies)
+        replies, channels = [], []
+        for folder in self._folders():
+            replies += (its := waiting_replies(folder))
+            found = labelled_channels(its)
+            faults = weather_faults(self.site, found)
+            channels += without_faults(found, faults)
+            self.faults += [fault.reason for fault in faults]
         rows = stacked(long_rows(c.values, c).assign(source=_FIRST) for c in channels)
         for cut_off in map(pd.Timestamp, self.cut_offs if len(rows) else ()):
             # This hour had passed when it came, yet it would count as new training data.
@@ -207,21 +236,121 @@ def _numbered(
     return dict(sorted(numbered.items(), reverse=True))
 
 
-def _fetch(store: _Store, unrounded: bool) -> SourceData:
-    """Fetch every source, and return their messages. With several, each names its model."""
+def _online_sources(site: Site) -> list[OpenMeteoSource]:
+    return [source for source in site.sources if isinstance(source, OpenMeteoSource)]
+
+
+def _start_fetches(store: _Store, unrounded: bool) -> tuple[list[Fetch], Budget]:
+    """Return a fetch for each source, before any request, and the budget that they share."""
     context, site, now = store.context, store.site, pd.Timestamp(store.context.started)
-    budget = Budget.of_project(context.project.warehouse / "cache", now)
+    cache, live = context.project.warehouse / "cache", context.as_of is None
+    others = [s for s in context.sites.values() if s.id != site.id and _online_sources(s)]
+    budget, shared = Budget.of_project(cache, now, 1 + len(others)), None
+    if any(
+        max(abs(s.latitude - site.latitude), abs(s.longitude - site.longitude)) < _NEAR_DEGREES
+        for s in others
+    ):
+        (shared := cache / _ONLINE).mkdir(parents=True, exist_ok=True)
 
     def progress(text: str) -> None:
         context.progress(f"{site.id}: {text}")
 
-    fetches, starts, found = [], [], SourceData()
+    fetches = []
     for number, source in store.sources.items():
-        fetches.append(start_fetch(source, site, store.folder(number), now, progress, budget))
         after = store.cut_offs if unrounded and number == _FIRST else []
-        starts.append(_history_from(context, site, after))
-    fetch_replies(fetches, starts, live=context.as_of is None)
+        start, folder = _history_from(context, site, after), store.folder(number)
+        fetches.append(
+            start_fetch(source, site, folder, now, start, live, progress, budget, shared)
+        )
+    return fetches, budget
+
+
+def _announcement(context: Context, site: Site) -> Path:
+    return state_file(context.project, site.id, "forecast_waiting").with_suffix("")
+
+
+def _until(context: Context, site: Site, deadline: float) -> Callable[[], bool]:
+    """Return the test of whether the deadline has passed, or a live forecast waits for the site."""
+    path = _announcement(context, site)
+
+    def must_stop() -> bool:
+        with suppress(OSError):
+            # An older one is from a run that was killed.
+            if abs(time() - path.stat().st_mtime) < _SECONDS_FOR_SINGLE_RUNS:
+                return True
+        return monotonic() > deadline
+
+    return must_stop
+
+
+def announce_forecast(context: Context, sites: Iterable[Site]) -> None:
+    """Make other runs stop fetching single runs for these sites, until this one has its weather."""
+    for site in filter(_online_sources, sites):
+        with suppress(OSError):
+            _announcement(context, site).touch()
+
+
+def catch_up_weather(context: Context, sites: Iterable[Site]) -> None:
+    """Fetch history for a few seconds, once the live forecasts are out. The next run stores it."""
+    deadline = monotonic() + _SECONDS_A_NIGHT
+    for site in filter(_online_sources, sites):
+        if monotonic() > deadline:
+            break
+        data = SiteData(context, site)
+        if not (state := data.weather.online) or site.replay_at:
+            continue
+        sources = _numbered(context, site, _online_sources(site), state.get("numbers", {}))
+        store = _Store(context, site, sources, state.get("unrounded_until") or [], False)
+        # A failure here is met again, and reported, by the next run that needs the history.
+        with (
+            suppress(OSError, PipelineError),
+            lock(context.project, site.id, WEATHER.name).acquire(blocking=False),
+        ):
+            if store.outdated_folders(everything=False):
+                continue
+            fetches, budget = _start_fetches(store, bool(store.cut_offs))
+            budget.must_stop = _until(context, site, deadline)
+            if fetches := [fetch for fetch in fetches if fetch.is_current]:
+                past_runs(fetches)
+                more_single_runs(fetches, state.get("refines", False))
+                for fetch in fetches:
+                    conclude_history(fetch)
+    with suppress(OSError):
+        drop_old_replies(context.project.warehouse / "cache" / _ONLINE)
+
+
+def _fetch(store: _Store, unrounded: bool, state: dict[str, Any]) -> SourceData:
+    """Fetch every source, and return their messages. With several, each names its model.
+
+    `state` says whether the site `refines`, and gets the time `refined_at` of its last turn.
+    """
+    context, found = store.context, SourceData()
+    fetches, budget = _start_fetches(store, unrounded)
+    if context.nightly:
+        remove(_announcement(context, store.site))
+    current_runs(fetches)
+    if not context.nightly or context.as_of:
+        past_runs(fetches)
+        # Each new past run makes the site train again, so a second `run` of a day fetches none.
+        since = context.started - datetime.fromisoformat(state["refined_at"])
+        if context.retrain or abs(since) >= _BETWEEN_TURNS:
+            deadline = monotonic() + _SECONDS_FOR_SINGLE_RUNS / budget.sites
+            budget.must_stop, before = _until(context, store.site, deadline), budget.spent
+            more_single_runs(fetches, state["refines"])
+            if budget.spent > before:
+                state["refined_at"] = context.started.isoformat()
+    elif not any(fetch.is_current for fetch in fetches):
+        # The newest past run is then the best weather that this forecast can have.
+        deadline = monotonic() + _SECONDS_A_NIGHT / budget.sites
+        budget.must_stop = lambda: monotonic() > deadline
+        past_runs([replace(fetch, start=max(fetch.start, fetch.now - RECENT)) for fetch in fetches])
     for fetch in fetches:
+        conclude_history(fetch)
+        if not context.nightly and (left := len(wanted_single_runs(fetch, state["refines"]))):
+            fetch.data.notes.append(
+                f"{left:,} single runs are still to be fetched, a part of them each day. Until "
+                "then, previous runs stand in for them where Open-Meteo has those."
+            )
         name = f"{fetch.source.model}: " if len(fetches) > 1 else ""
         found.notes += [name + note for note in fetch.data.notes]
         found.problems += [coded(code_of(text), name + text) for text in fetch.data.problems]
@@ -236,7 +365,7 @@ def fetch_online(
     If the site file has no such source any more, the last runs stay in use, unless the site moves.
     """
     fetched, before = previous.record.fetched, previous.record.online
-    given = [source for source in site.sources if isinstance(source, OpenMeteoSource)]
+    given = _online_sources(site)
     if not given and not before:
         return StepResult(fetched, {"rows fetched": 0}, Weather(fetched))
     listed = given or [
@@ -248,11 +377,11 @@ def fetch_online(
     # Correcting the rows of format 1 retrains the site, so it waits for a training that is due.
     spans = SiteData(context, site).training.spans
     cut_offs = [span.last for span in spans.values() if span.last]
-    keep_unrounded = (
-        bool(cut_offs)
-        and before.get("unrounded_until", cut_offs) == cut_offs
-        and not (context.retrain or retraining_due(context, site))
-    )
+
+    def stays_trained() -> bool:
+        return bool(cut_offs) and not (context.retrain or retraining_due(context, site))
+
+    keep_unrounded = before.get("unrounded_until", cut_offs) == cut_offs and stays_trained()
     store = _Store(context, site, sources, cut_offs, keep_unrounded)
     added = store.add_replies()
 
@@ -264,8 +393,11 @@ def fetch_online(
         unrounded = store.sort_all(outdated)
 
     online, resorted = SourceData(), store.changed and not added
+    # For the same reason, the history of an earlier release is refined only from then on.
+    state: dict[str, Any] = {"refines": before.get("refines") or not stays_trained()}
+    state["refined_at"] = _NEVER if outdated else before.get("refined_at", _NEVER)
     if given:
-        online = _fetch(store, unrounded)
+        online = _fetch(store, unrounded, state)
         added += store.add_replies()
     if len(given) > len(sources):
         online.problems.append(
@@ -285,10 +417,16 @@ def fetch_online(
     if store.changed or interrupted or lost:
         settings = [ledger_settings(source, site) for source in sources.values()]
         fetched = digest([fetched, context.started, added, *settings])
-    state = {
+    recent = (context.started - _FAULT_LASTS).astimezone(UTC).isoformat()
+    faults = {text: at for text, at in before.get("faults", {}).items() if at > recent}
+    faults |= dict.fromkeys(store.faults, context.started.astimezone(UTC).isoformat())
+    state |= {
+        "faults": faults,
         "sources": [source.model_dump(mode="json") for source in sources.values()],
         "numbers": {source.model: number for number, source in sources.items()},
         "unrounded_until": cut_offs if unrounded else None,
     }
     record = Weather(fetched, state)
-    return StepResult(fetched, {"rows fetched": added}, record, online.notes, online.problems)
+    result = StepResult(fetched, {"rows fetched": added}, record, online.notes, online.problems)
+    result.findings = [Finding("warning", "bad_weather", text, "bad_weather") for text in faults]
+    return result

@@ -101,6 +101,8 @@ def run_steps(
     After a step fails, the next step continues with the stored data. A site whose file is broken is
     forecast from the last accepted version. A live forecast or plan is pushed, and alerts are sent.
     """
+    from pv_pipeline.stages.ingestion.fetched_weather import announce_forecast, catch_up_weather
+
     cycle, context.new_data, grids = CycleResult(), READINGS in steps, list(grids)
     context.nightly = context.new_data and FORECASTS in steps
     sites: list[Site] = []
@@ -116,6 +118,8 @@ def run_steps(
     # All sources are asked at once, so that a slow server does not keep other sites waiting.
     for site in sites:
         start_fetches(context, site, [step.name for step in steps], limited=True)
+    if is_live := context.nightly and context.as_of is None:
+        announce_forecast(context, sites)
     touched = dict.fromkeys(site.id for site in sites)
     for work in work_for(context, sites, steps, grids):
         attempt(context, work, cycle)
@@ -127,6 +131,8 @@ def run_steps(
     if context.as_of is None and {FORECASTS, *GRID_STEPS} & {*steps}:
         members = [site.id for grid in grids for site in context.grids.get(grid, ())]
         _send(context, list(dict.fromkeys([*site_ids, *members])), cycle)
+    if is_live:
+        catch_up_weather(context, sites)
     return cycle
 
 

@@ -13,7 +13,7 @@ from pyftpdlib.ioloop import IOLoop
 from pyftpdlib.servers import FTPServer
 
 from pv_pipeline.stages.ingestion.remote_fetches import poll_sources
-from pv_pipeline.stages.operation import timetable
+from pv_pipeline.stages.operation import planner
 from tests.support.folders import command, context_at, table, train
 
 SECRET, NAMED = "p@ss/word 17", "${PV_PIPELINE_SECRET_STATION}"
@@ -263,5 +263,5 @@ def test_polling_keeps_every_version_and_triggers_a_forecast(station, served):
             context = context_at(station.project, station.frame.index[24 * day])
             for thread in poll_sources(context, site):
                 thread.join()
-            assert bool(timetable.new_readings(context, site)) == (day > 4)
+            assert bool(planner.unused_readings(context, site)) == (day > 4)
         assert not station.night(6) and station.holds(6)

@@ -3,6 +3,7 @@
 import json
 import socket
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
@@ -84,6 +85,7 @@ class FakeService:
     def __init__(self, weather=None, seed=0):
         self.weather, self.seed = weather, seed
         self.requests, self.meta_requests = [], []
+        self.connections, self.seconds_a_reply = 0, 0
         self._faults = []
         self._closing = threading.Event()
 
@@ -91,11 +93,16 @@ class FakeService:
         service = self
 
         class Handler(BaseHTTPRequestHandler):
+            protocol_version = "HTTP/1.1"
+            disable_nagle_algorithm = True
+
+            def handle(self):
+                service.connections += 1
+                with suppress(ConnectionError):
+                    super().handle()
+
             def do_GET(self):
-                try:
-                    service._serve(self)
-                except ConnectionError:
-                    return
+                self.close_connection = service._closing.is_set() or not service._serve(self)
 
             do_POST = do_GET
 
@@ -148,6 +155,7 @@ class FakeService:
         return sky.assign(dni=sky["dni"].clip(upper=1100))
 
     def _serve(self, handler):
+        """Answer one request, and return whether its connection can be used again."""
         address = urlsplit(handler.path)
         sent = handler.rfile.read(int(handler.headers.get("Content-Length", 0)))
         query = dict(parse_qsl(address.query))
@@ -160,7 +168,7 @@ class FakeService:
         if fault == "timeout":
             self._closing.wait(120)
         if fault in ("timeout", "hang_up"):
-            return
+            return False
         status, content = self._reply(request, fault)
         body = content if isinstance(content, bytes) else json.dumps(content).encode()
         handler.send_response(status)
@@ -172,6 +180,7 @@ class FakeService:
             handler.send_header(name, str(value))
         handler.end_headers()
         handler.wfile.write(body[: len(body) // 2] if fault == "cut_off" else body)
+        return fault != "cut_off" and not handler.close_connection
 
     def _strikes(self, script, request):
         if request.is_meta:
@@ -179,6 +188,7 @@ class FakeService:
         return script["left"] != 0 and (script["when"] is None or script["when"](request))
 
     def _reply(self, request, fault):
+        self._closing.wait(self.seconds_a_reply)
         limit = "API request limit exceeded. Please try again {}."
         canned = {
             "400": (400, self.error(400, "Invalid request")),

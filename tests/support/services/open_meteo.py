@@ -1,5 +1,6 @@
 """A loopback stand-in for Open-Meteo."""
 
+import time
 from itertools import product
 
 import numpy as np
@@ -30,7 +31,7 @@ _META = {
     "ecmwf_aifs025_single": "ecmwf_aifs025_single",
     "dwd_icon": "icon_global",
     "ncep_gfs013": "gfs_global",
-    "cmc_gem_gdps": "gem_global",
+    "cmc_gem_gdps_15km": "gem_global",
     "ukmo_global_deterministic_10km": "ukmo_global_deterministic_10km",
 }
 _MODELS = (*_META.values(), "best_match", "gfs_seamless", "icon_seamless", "era5")
@@ -75,7 +76,10 @@ class FakeOpenMeteo(FakeService):
     The paid plans need `key`. Previous runs are null before `archive_from`, and have no cloud
     layers. Some models have no wind at 100 m, and an unknown model is refused. Single runs begin
     where the real ones do, or at `single_runs_from`, and lack the starts in `missing_runs`.
-    `calls` is the weighted count, and `meta_requests` are kept apart from `requests`.
+    With `late_errors`, a missing run is reported after status 200 has been sent.
+
+    `calls` is the weighted count, in which a refusal is one, and `meta_requests` are kept apart
+    from `requests`. With `quota`, the free limits hold, and `over_quota` counts what passes them.
     """
 
     def __init__(
@@ -96,6 +100,38 @@ class FakeOpenMeteo(FakeService):
         self.archive_from = pd.Timestamp(archive_from, tz="UTC")
         self.single_runs_from, self.numbered_from = single_runs_from, numbered_from
         self.stalled_at, self.stalled, self.missing_runs, self.calls = None, {}, [], 0
+        self.late_errors, self.quota, self.over_quota = False, False, 0
+        self._charges, self._under_way = [], []
+
+    def _charge(self, calls):
+        self._charges.append((time.time() // 60, self._now(), calls))
+        self.calls += calls
+
+    def _limit_reached(self):
+        minute, now, charges = time.time() // 60, self._now(), list(self._charges)
+        used = {
+            "Minutely": sum(calls for at, _, calls in charges if at == minute) / 600,
+            "Hourly": sum(calls for _, at, calls in charges if at.floor("h") == now.floor("h"))
+            / 5000,
+            "Daily": sum(calls for _, at, calls in charges if at.date() == now.date()) / 10_000,
+            "Concurrent": len(self._under_way) / 6,
+        }
+        return next((name for name, share in used.items() if share >= 1), None)
+
+    def _reply(self, request, fault):
+        self._under_way.append(request)
+        try:
+            if self.quota and not request.is_meta and (limit := self._limit_reached()):
+                self.over_quota += 1
+                return 429, self.error(429, f"{limit} API request limit exceeded.")
+            status, content = super()._reply(request, fault)
+        finally:
+            self._under_way.remove(request)
+        if status != 200 and not request.is_meta:
+            self._charge(1)
+        if self.late_errors and status == 400 and "run is not available" in content["reason"]:
+            return 200, b"Unexpected error while streaming data: modelRunUnavailable"
+        return status, content
 
     def published(self, runs, model="ecmwf_ifs025"):
         """When runs appear. Both are hours since 1970."""
@@ -141,7 +177,7 @@ class FakeOpenMeteo(FakeService):
             times = self._run_times(query, models[0])
         else:
             times = self._times(request, self._now().normalize())
-        self.calls += max(1, len(keys) * len(models) / 10 * max(1, len(times) / 24 / 14))
+        self._charge(max(1, len(keys) * len(models) / 10 * max(1, len(times) / 24 / 14)))
         both = self.sky(times.append(times - HALF_HOUR).sort_values(), latitude, longitude)
         both = _with_extras(both, self.seed)
         means, instants = both.iloc[::2], both.iloc[1::2]
@@ -171,8 +207,9 @@ class FakeOpenMeteo(FakeService):
             label = f"{key}_{model}" if len(models) > 1 else key
             hourly[label], units[label] = listed(values, 0 if unit in "%°" else 1), unit
         return {
-            "latitude": latitude,
-            "longitude": longitude,
+            # The middle of the grid cell.
+            "latitude": round(latitude * 8) / 8,
+            "longitude": round(longitude * 8) / 8,
             "generationtime_ms": 0.1,
             "utc_offset_seconds": 0,
             "timezone": "GMT",
