@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.cleaning.ranges import plausible_range
+from pv_pipeline.cleaning.track import HOUR
 from pv_pipeline.core.glossary import GLOSSARY
 from pv_pipeline.core.targets import traits_of
+from pv_pipeline.core.times import epoch_seconds
+from pv_pipeline.sites.fields import format_figure as figure
 from pv_pipeline.sites.site import Site
 
-HOUR, DAY = 3600, 86400
 _REFERENCE_DAYS = 28
 _LEAST_DAYS = 3
 
@@ -61,7 +63,7 @@ def difference(new: pd.Series, stored: pd.Series) -> Difference:
 
 
 def _seconds(values: pd.Series) -> np.ndarray:
-    return pd.DatetimeIndex(values.index).as_unit("s").asi8  # type: ignore[attr-defined]
+    return epoch_seconds(pd.DatetimeIndex(values.index))
 
 
 def _by_day(values: pd.Series, end: int) -> tuple[np.ndarray, np.ndarray]:
@@ -189,15 +191,6 @@ def _correlations(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
     return (x * y).sum(axis=1) / np.where(spread > 0, spread, np.inf)
 
 
-def figure(value: float) -> str:
-    """A number for a message, with thousands separated and at least three digits.
-
-    >>> figure(19512.3), figure(0.0073214)
-    ('19,512', '0.00732')
-    """
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-
-
 def _usual(site: Site, variable: str, stored: pd.Series, end: int) -> _Usual | None:
     days, after = _by_day(stored, end)
     working = np.nanmax(days, axis=1, initial=-np.inf) > np.nanmin(days, axis=1, initial=np.inf)
@@ -264,13 +257,15 @@ def readings_fault(
     return None
 
 
-def jump_fault(first: pd.Timestamp, latest: pd.Timestamp, waited: timedelta) -> Fault | None:
-    """Readings that continue at `first` after a gap since `latest`, which is far longer than the
-    time that really passed between the two arrivals."""
-    if first - latest - waited < _LONG_JUMP:
+def long_jump(times: pd.DatetimeIndex, waited: timedelta) -> tuple[pd.Timestamp, Fault] | None:
+    """Find a gap in sorted `times` that is far longer than the time `waited` since the arrival
+    before, as a wrong year makes. Returns the last time before the gap, and the fault."""
+    jumps = np.flatnonzero(times[1:] - times[:-1] >= _LONG_JUMP + waited)
+    if not len(jumps):
         return None
-    return Fault(
+    before, after = times[jumps[0]], times[jumps[0] + 1]
+    return before, Fault(
         "future",
-        f"Its dates jump from {latest:%Y-%m-%d} to {first:%Y-%m-%d}, but it came only "
-        f"{waited.days} days after the arrival before it. The year may be wrong.",
+        f"Its dates jump from {before:%Y-%m-%d} to {after:%Y-%m-%d}, although the arrival before "
+        f"it came only {waited.total_seconds() / HOUR:,.0f} h earlier. The year may be wrong.",
     )

@@ -12,15 +12,61 @@ from pv_pipeline.core.errors import SiteError
 from pv_pipeline.core.glossary import GLOSSARY
 
 if TYPE_CHECKING:
+    import pandas as pd
+
+    from pv_pipeline.sites.site import Site
+    from pv_pipeline.stages.cache import Context
     from pv_pipeline.storage.project import Project
 
 yes_option = click.option("--yes", is_flag=True, help="Do not ask for confirmation.")
 
 
-def _confirm(what: str, yes: bool) -> None:
+def confirm(what: str, yes: bool, question: str = "This cannot be undone. Continue?") -> None:
+    """Say what will happen, and ask unless the user has said `yes`."""
     click.echo(what)
     if not yes:
-        click.confirm("This cannot be undone. Continue?", abort=True)
+        click.confirm(question, abort=True)
+
+
+def _removal(site: "Site", rows: "pd.DataFrame") -> str:
+    """How many readings will be removed, of which variables and of which period."""
+    if rows.empty:
+        return f"{site.id}: 0 readings will be removed."
+    counts = rows["variable"].value_counts().sort_index()
+    each = ", ".join(f"{name} {count:,}" for name, count in counts.items())
+    first, last = (time.tz_convert(site.zone) for time in rows["time"].agg(["min", "max"]))
+    return (
+        f"{site.id}: {len(rows):,} readings will be removed ({each}), from "
+        f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}."
+    )
+
+
+def _forget_files(context: "Context", site: "Site", pattern: str, yes: bool) -> None:
+    from pv_pipeline.stages.ingestion import forgetting
+
+    root = context.project.root
+    if not (names := forgetting.archived_files(context.project, site, pattern)):
+        raise SiteError(
+            f"{site.id} has read no file that matches {pattern}. "
+            f"`{command_line(root, 'arrivals')}` lists the names."
+        )
+    shown = ", ".join(sorted(names)[:10]) + (", …" if len(names) > 10 else "")
+    what = _removal(site, forgetting.readings_only_in(context, site, names))
+    what += (
+        f" Every version of these files will be undone, and what they replaced returns: {shown}."
+    )
+    versions = forgetting.arrivals_of(context.project, site, names).drop_duplicates(
+        "arrival", keep="last"
+    )
+    if versions["location"].duplicated().any():
+        undo = command_line(root, f"undo {versions['arrival'].iloc[-1]}")
+        what += f"\nThat is {len(versions):,} versions. If only the last is wrong, use `{undo}`."
+    confirm(what, yes, "Continue?")
+    forgetting.forget_files(context, site, names)
+    click.echo(
+        f"`{command_line(root, 'arrivals')}` lists them, and `accept` brings one back. A file that "
+        "is saved again is read again."
+    )
 
 
 @click.command()
@@ -40,7 +86,7 @@ def _confirm(what: str, yes: bool) -> None:
     "--file",
     "pattern",
     metavar="PATH",
-    help="Remove everything that came from this file, including weather. PATH may be a pattern.",
+    help="Undo every version of this file, including its weather. PATH may be a pattern.",
 )
 @yes_option
 @click.pass_obj
@@ -53,7 +99,7 @@ def forget(
     pattern: str | None,
     yes: bool,
 ) -> None:
-    """Remove readings from the warehouse. Shows how many, and asks first."""
+    """Remove readings from the warehouse. Shows how many and which period, and asks first."""
     from pv_pipeline.sites.fields import nearest
     from pv_pipeline.stages.cache import Context
     from pv_pipeline.stages.ingestion import forgetting
@@ -66,31 +112,21 @@ def forget(
     if start and end and end <= start:
         raise click.UsageError("--until must be later than --from.")
     period = forgetting.period_of(start, end, variable)
-    counts = forgetting.readings_in(context, site, period)
-    if variable and variable not in GLOSSARY and counts.empty:
+    rows = forgetting.readings_in(context, site, period)
+    if variable and variable not in GLOSSARY and rows.empty:
         known = [*GLOSSARY, *(name for source in site.sources for name in source.gives_variables)]
         if variable not in known:
             raise click.UsageError(f"'{variable}' is not a variable. {nearest(variable, known)}")
     if pattern:
-        if not (files := forgetting.archived_files(context.project, site, pattern)):
-            raise SiteError(
-                f"{site_id} has read no file that matches {pattern}. The names are in the column "
-                "`location` of the table `sources`."
-            )
-        names = sorted(set().union(*files.values()))
-        shown = ", ".join(names[:10]) + (", …" if names[10:] else "")
-        _confirm(
-            f"{site_id}: everything read from {len(names):,} files will be removed: {shown}.", yes
-        )
-        forgetting.forget_files(context, site, files)
-    elif counts.empty:
+        _forget_files(context, site, pattern, yes)
+    elif rows.empty:
         click.echo(f"{site_id} has no such readings. Nothing was changed.")
         return
     else:
-        each = ", ".join(f"{name} {count:,}" for name, count in counts.items())
-        _confirm(f"{site_id}: {counts.sum():,} readings will be removed ({each}).", yes)
+        hint = f"To take back one wrong file instead, use `{command_line(root, 'undo')}`."
+        confirm(f"{_removal(site, rows)} {hint}", yes)
         forgetting.forget_readings(context, site, period)
-    gone = counts.sum() - forgetting.readings_in(context, site, period).sum()
+    gone = len(rows) - len(forgetting.readings_in(context, site, period))
     click.echo(f"Removed {gone:,} readings. Next: {command_line(root, 'run')}")
 
 
@@ -122,7 +158,7 @@ def remove_site(root: Path, site_id: str, yes: bool) -> None:
         sum(map(count_rows, part_files(project, table, site_id)))
         for table in ("readings", "forecasts")
     )
-    _confirm(
+    confirm(
         f"{site_id} will be removed: its site file, {readings:,} rows of readings, "
         f"{forecasts:,} rows of forecasts, and its archive, models and exports.",
         yes,
@@ -133,6 +169,24 @@ def remove_site(root: Path, site_id: str, yes: bool) -> None:
     for other in _mentioning(project, site_id, ""):
         click.echo(f"Warning: {other} still names {site_id}. Remove that name.", err=True)
     click.echo(f"Removed {site_id}. Next: {command_line(root, 'report')}")
+
+
+def _set_aside(project: "Project", old: str, new: str) -> None:
+    """Make room, if runs have gone on since the site's file was renamed by hand."""
+    from pv_pipeline.storage.site_data import site_folders
+    from pv_pipeline.storage.state import damaged_copy, read_state
+
+    if read_state(project, new, "readings").get("data", {}).get("renamed_from") != old:
+        return
+    aside = damaged_copy(project, old, "renamed_by_hand")
+    # The state goes last, because it shows that the command may be run again.
+    for folder in reversed(site_folders(project, new)):
+        target = aside / folder.relative_to(project.warehouse)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        move(folder, target)
+    click.echo(
+        f"What was stored as {new} since the file was renamed is kept under warehouse/damaged."
+    )
 
 
 @click.command("rename-site")
@@ -155,6 +209,7 @@ def rename_site(root: Path, old: str, new: str) -> None:
         files = project.site_files()
         if old not in files and new in files and site_folders(project, old):
             files[old] = files.pop(new)  # The file was renamed by hand.
+            _set_aside(project, old, new)
         if old not in files:
             project.site(old)
         taken = target.exists() and not target.samefile(files[old])

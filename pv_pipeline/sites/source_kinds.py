@@ -35,6 +35,11 @@ class BaseSource(Strict):
     if TYPE_CHECKING:
         kind: str
 
+    # Left out of dumps, and so of every digest, because a change must not cause training.
+    check_arrivals: bool = Field(
+        True, exclude=True, repr=False, description="Hold what does not fit the stored values."
+    )
+
     # Whether it gives years of modelled history, which are stored apart from measurements.
     gives_history: ClassVar[bool] = False
     # Whether it is built in. The report's texts about warnings name the built-in services.
@@ -135,10 +140,11 @@ class UnavailableSource(FetchedSource):
     """A replacement for a source whose plug-in is gone, so that its site still gets forecasts."""
 
     model_config = ConfigDict(extra="allow")
+    remedy: ClassVar[str] = "Its plug-in cannot be loaded. Install it again, or remove the source."
 
     def fetch(self, site: Any, since: datetime | None, now: datetime) -> "pd.DataFrame":
         """Raise the error that says what to do."""
-        raise ServiceError("Its plug-in cannot be loaded. Install it again, or remove the source.")
+        raise ServiceError(self.remedy)
 
 
 def source_class(kind: str) -> type[BaseSource]:

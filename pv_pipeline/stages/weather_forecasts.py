@@ -1,63 +1,114 @@
 """The `weather_forecasts` asset: store the weather forecasts of a site's sources."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import pandas as pd
 
+from pv_pipeline.cleaning.weather_check import weather_faults, without_faults
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.messages import Finding
 from pv_pipeline.sites.file_source import FileSource
+from pv_pipeline.sites.service_sources import OpenMeteoSource
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, StepResult, digest
+from pv_pipeline.sources.source_data import WeatherChannel
+from pv_pipeline.stages.cache import Context, StepResult, digest, is_intact
 from pv_pipeline.stages.ingestion.fetched_weather import fetch_online
-from pv_pipeline.stages.ingestion.file_tables import FileData, RebuildNeeded, update_from_files
-from pv_pipeline.stages.ingestion.source_steps import WEATHER, Weather
+from pv_pipeline.stages.ingestion.file_tables import FileData, FileTable, RebuildNeeded
+from pv_pipeline.stages.ingestion.source_steps import READINGS, WEATHER, Weather
 from pv_pipeline.storage.histories import long_rows
 
+PREFIX = "files"
 _KEY = ["source", "variable", "time", "known_at"]
+# Impossible weather raises an alert for this long after its time.
+_RECENT = timedelta(days=2)
 
 
-def _rows(found: FileData, site: Site, steps: dict[str, float]) -> list[pd.DataFrame]:
-    """The table's rows. `steps` has the seconds of each source's variables, which new rows must
-    match; if everything was read, it is filled in again."""
-    if found.start is None:
-        steps.clear()
-    positions = {
-        variable: position
-        for position, source in enumerate(site.sources)
-        if isinstance(source, FileSource) and source.gives_weather
-        for variable in source.all_columns
-    }
-    frames = []
-    if len(old := found.inherited):
-        frames.append(old.assign(source=old["variable"].map(positions).fillna(-2).astype(int)))
-    for position, data in found.sources:
-        for channel in data.weather:
-            key, step = f"{position} {channel.variable}", channel.step.total_seconds()
-            if found.start is not None and steps.get(key) != step:
-                raise RebuildNeeded
-            steps[key] = step
-            frames.append(long_rows(channel.values, channel).assign(source=position))
-    return [stacked(frames).drop_duplicates(_KEY, keep="last")] if frames else []
+@dataclass
+class WeatherRows:
+    """Turns the data of files into the table's rows, and keeps `record` up to date with them."""
+
+    site: Site
+    record: Weather
+
+    def __call__(self, found: FileData) -> list[pd.DataFrame]:
+        """New rows must have the steps of the stored ones, unless everything was read."""
+        steps = self.record.steps
+        if found.start is None:
+            steps.clear()
+            self.record.left_out.clear()
+        frames = [self._inherited(found.inherited)] if len(found.inherited) else []
+        for position, data in found.sources:
+            for channel in data.weather:
+                key, step = f"{position} {channel.variable}", channel.step.total_seconds()
+                if found.start is not None and steps.get(key) != step:
+                    raise RebuildNeeded
+                steps[key] = step
+                if found.appended and self._may_revise_what_was_left_out(channel):
+                    raise RebuildNeeded
+            channels = data.weather if found.appended else self._possible(data.weather)
+            frames += [long_rows(each.values, each).assign(source=position) for each in channels]
+        return [stacked(frames).drop_duplicates(_KEY, keep="last")] if any(map(len, frames)) else []
+
+    def _may_revise_what_was_left_out(self, channel: WeatherChannel) -> bool:
+        last = self.record.left_out.get(channel.variable)
+        return last is not None and bool((channel.values["time"] <= pd.Timestamp(last[0])).any())
+
+    def _possible(self, channels: list[WeatherChannel]) -> list[WeatherChannel]:
+        faults = weather_faults(self.site, channels)
+        for fault in faults:
+            variable, left_out = fault.channel.variable, self.record.left_out
+            last = fault.channel.values["time"][fault.bad].max().isoformat()
+            left_out[variable] = max(left_out.get(variable, ("", "")), (last, fault.reason))
+        return without_faults(channels, faults)
+
+    def _inherited(self, rows: pd.DataFrame) -> pd.DataFrame:
+        positions = {
+            variable: position
+            for position, source in enumerate(self.site.sources)
+            if isinstance(source, FileSource) and source.gives_weather
+            for variable in source.all_columns
+        }
+        return rows.assign(source=rows["variable"].map(positions).fillna(-2).astype(int))
+
+
+def _bad_weather(context: Context, record: Weather) -> list[Finding]:
+    findings = []
+    for variable, (last, reason) in record.left_out.items():
+        text = f"{reason} These values are not used."
+        if pd.Timestamp(last) > (context.as_of or context.started) - _RECENT:
+            findings.append(Finding("warning", "bad_weather", text, "bad_weather", variable))
+        else:
+            findings.append(Finding("note", "bad_weather", text, None, variable))
+    return findings
 
 
 def update_weather(
     context: Context, site: Site, previous: StepResult[Weather]
 ) -> StepResult[Weather]:
-    """Update `weather_forecasts`. A file that cannot be read does not stop the fetching."""
-    steps = dict(previous.record.steps)
-    rows = partial(_rows, site=site, steps=steps)
+    """Update `weather_forecasts` from files and from Open-Meteo. Neither blocks the other."""
+    before = previous.record.files if is_intact(context.project, previous) else {}
+    rows = WeatherRows(site, previous.record)
     try:
-        found, files = update_from_files(context, site, WEATHER, "files", previous, rows)
+        found, files = FileTable(context, site, WEATHER, PREFIX).update(
+            before,
+            rows,
+            any(isinstance(source, OpenMeteoSource) for source in site.sources),
+            context.result(READINGS, site).record.other_plant,
+        )
     except FileError:
         fetch_online(context, site, previous)
         raise
     online = fetch_online(context, site, previous)
+    record = replace(
+        online.record, files=files, steps=rows.record.steps, left_out=rows.record.left_out
+    )
     return replace(
         online,
         version=digest([files["parts"], online.version]),
-        record=replace(online.record, files=files, steps=steps),
+        record=record,
         notes=found.notes + online.notes,
         problems=found.problems + online.problems,
+        findings=[*found.findings, *_bad_weather(context, record), *online.findings],
     )

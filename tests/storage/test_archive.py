@@ -18,8 +18,15 @@ from tests.support.exports import ROLES, Exports, hour, hours, lines
 from tests.support.folders import table
 
 
+@pytest.fixture
+def any_weather(monkeypatch):
+    """The values here number the hours, and so are no possible temperatures."""
+    for module in ("weather_forecasts", "ingestion.judging"):
+        monkeypatch.setattr(f"pv_pipeline.stages.{module}.weather_faults", lambda *_: [])
+
+
 @pytest.fixture(params=ROLES)
-def site(request, tmp_path):
+def site(request, tmp_path, any_weather):
     return Exports(tmp_path, request.param)
 
 
@@ -164,7 +171,7 @@ def test_corrections_to_the_site_file_reach_files_that_are_gone(site):
     assert (site.values("wind_speed"), site.values()) == (hours(0, 144, 1000), {})
 
 
-def test_a_corrected_known_ahead_leaves_no_optimistic_row(tmp_path):
+def test_a_corrected_known_ahead_leaves_no_optimistic_row(tmp_path, any_weather):
     site = Exports(tmp_path, "weather_forecasts")
     roll(site, 5)
     site.configure(known_ahead="12h")

@@ -73,6 +73,9 @@ class Exports:
         self.run()
         rows = read_table(self.project, self.table, "a").dropna(subset="value")
         rows = rows[rows["variable"] == variable]
+        if "known_at" in rows:
+            assert not rows.duplicated(["known_at", "time"]).any()
+            rows = rows.sort_values("known_at").drop_duplicates("time", keep="last")
         numbers = (rows["time"].dt.tz_localize(None) - START) / pd.Timedelta(hours=1)
         assert numbers.is_unique
         return dict(zip(numbers, rows["value"].round(6), strict=True))

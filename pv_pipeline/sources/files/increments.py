@@ -64,7 +64,7 @@ def as_texts(raw: bytes, formats: list[FileFormat]) -> dict[str | None, Text]:
         return {table.sheet: _written(table) for tables in opened for table in tables}
     text = to_utf8(raw, first.encoding)[0]
     (table,) = open_tables(text[:HEAD_BYTES], first.model_copy(update={"encoding": "utf-8"}))
-    if table.separator is None:
+    if table.separator is None or (table.layout.headers and table.layout.names_row is None):
         return {None: _written(open_tables(raw, first)[0])}
     body = text.split(b"\n", table.layout.start)[-1]
     return {None: Text(_columns(table), text[: len(text) - len(body)], body)}
@@ -107,11 +107,24 @@ def increment(new: Text, old: Text | None, context: int) -> tuple[bytes, list[Sp
     return b"".join(pieces), spans
 
 
+def continues(new: Text, old: Text) -> bool:
+    """Whether `new` keeps the lines of `old`, apart from those that roll off its oldest end."""
+    lines, before = new.body.splitlines(), old.body.splitlines()
+    if not lines or not before or old.columns != new.columns:
+        return False
+    kept = np.array([*map(set(lines).__contains__, before)])
+    # The last line may have been cut off.
+    kept[-1] |= not old.body.endswith(b"\n")
+    newest_first = kept[0] and lines[0] != before[0]
+    ordered = kept[::-1] if newest_first else kept
+    return bool(ordered[-1] and ordered[ordered.argmax() :].all())
+
+
 def joined(
     earlier: bytes, earlier_spans: list[Span], later: bytes, span: Span
-) -> tuple[bytes, list[Span]] | None:
+) -> tuple[bytes, list[Span], int] | None:
     """Return one increment in place of two, if the later one only adds lines after the earlier
-    one."""
+    one. The number is that of the first line that only the later one has."""
     lines, (*spans, last) = later.splitlines(keepends=True), earlier_spans
     kept = earlier[: earlier.rfind(b"\n") + 1]
     added, count = b"".join(lines[span.line - 1 :]), kept.count(b"\n")
@@ -123,4 +136,7 @@ def joined(
         and added.startswith(earlier[len(kept) :])
     )
     length = count + span.length - last.line + 1
-    return (kept + added, [*spans, last._replace(length=length)]) if follows else None
+    if not follows:
+        return None
+    had_it_whole = added.splitlines()[0] == earlier[len(kept) :] != b""
+    return kept + added, [*spans, last._replace(length=length)], count + 1 + had_it_whole

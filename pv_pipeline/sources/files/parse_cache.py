@@ -13,7 +13,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pv_pipeline.core.atomic import remove, replacing
+from pv_pipeline.core.atomic import remove
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sources.files.formats.opening import read_bytes
 from pv_pipeline.sources.files.parsing import ParsedFile, Part, parse_content
@@ -58,12 +58,14 @@ class ParseCache:
 
 
 def _save(folder: Path, key: str, parsed: ParsedFile) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
     for number, part in enumerate(parsed.parts):
         facts = {each.name: getattr(part, each.name) for each in fields(Part)[1:]}
         about = {"sha256": parsed.sha256, "parts": len(parsed.parts), "facts": facts}
         table = pa.table(part.arrays, metadata={"about": json.dumps(about)})
-        with replacing(folder / f"{key}-{number}.parquet") as aside:
-            pq.write_table(table, aside, use_dictionary=False, write_page_checksum=True)
+        # An entry that a crash has torn fails its checksums, and is parsed again.
+        path = folder / f"{key}-{number}.parquet"
+        pq.write_table(table, path, use_dictionary=False, write_page_checksum=True)
 
 
 def _load(folder: Path, key: str) -> ParsedFile:

@@ -27,7 +27,10 @@ class Readings:
 
     `months` has a digest of each month, and `metered` the first time of each variable that files
     give. `axes` has each channel's first time, step and lag in seconds. `files` and `modelled`
-    describe the parts from files and from PVGIS.
+    describe the parts from files and from PVGIS. `changed_from` is a time before every value that
+    differs from the step's version `changed_since`, or None if any may. `other_plant` has the
+    evidence against each arrival that is held as another plant's. `renamed_from` is the id under
+    which this site's file seems to have been used before.
     """
 
     months: dict[str, str] = field(default_factory=dict)
@@ -35,6 +38,10 @@ class Readings:
     axes: dict[str, list[Any]] = field(default_factory=dict)
     files: dict[str, Any] = field(default_factory=dict)
     modelled: dict[str, Any] = field(default_factory=dict)
+    changed_from: str | None = None
+    changed_since: str = ""
+    other_plant: dict[str, str] = field(default_factory=dict)
+    renamed_from: str | None = None
 
 
 @dataclass
@@ -43,12 +50,14 @@ class Weather:
 
     `fetched` changes with the rows from Open-Meteo, and `online` has their settings. `files`
     describes the parts from files, and `steps` has the seconds of each of their variables.
+    `left_out` has, by variable, the last time whose value was impossible, and the evidence.
     """
 
     fetched: str = ""
     online: dict[str, Any] = field(default_factory=dict)
     files: dict[str, Any] = field(default_factory=dict)
     steps: dict[str, float] = field(default_factory=dict)
+    left_out: dict[str, tuple[str, str]] = field(default_factory=dict)
 
 
 def config(site: Site, *keys: str, without: tuple[str, ...] = DATED) -> dict[str, Any]:

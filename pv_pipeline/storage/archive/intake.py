@@ -1,22 +1,21 @@
 """Taking new and changed files into the archive, and accepting those that can be read."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sources.files import increments
-from pv_pipeline.sources.files.finding import location_of, matching_files
+from pv_pipeline.sources.files.finding import matching_files
 from pv_pipeline.sources.files.formats.opening import read_bytes, unpacked
 from pv_pipeline.sources.files.limits import MAX_ROWS
-from pv_pipeline.sources.remote.spool import Waiting
 from pv_pipeline.storage.archive.index import (
     Archive,
     Arrival,
@@ -38,6 +37,29 @@ _CANDIDATES = 8
 _LEAST_SHARED = 0.3
 
 
+class Version(NamedTuple):
+    """A file as a source has it now. `stat` is its size and its time in nanoseconds."""
+
+    location: str
+    stat: tuple[int, int]
+    content: bytes
+
+
+@dataclass
+class Delivery:
+    """What a source has that is new, oldest first, and which files it no longer has.
+
+    `versions` may be read only once. After `problems` the source's other data is still read,
+    and after `errors` it is not.
+    """
+
+    versions: Iterable[Version] = ()
+    gone: Iterable[str] = ()
+    notes: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+
 @dataclass
 class Scan:
     """What a path matches now. `earlier` gives each new version's predecessor, by digest."""
@@ -49,13 +71,9 @@ class Scan:
     waiting: dict[str, str] = field(default_factory=dict)
     # The digests of gzip files' content.
     unpacked: list[str] = field(default_factory=list)
+    # The files that are back at an earlier version.
+    restored: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-    errors: list[str] = field(default_factory=list)
-
-    def in_use(self) -> list[str]:
-        """The digests of the content that is needed until the new versions have been read."""
-        return [*(version.sha256 for version in self.files.values()), *self.earlier]
 
 
 def _continues(history: SourceHistory, sources: list[FileSource], root: Path) -> bool:
@@ -71,11 +89,10 @@ def _continues(history: SourceHistory, sources: list[FileSource], root: Path) ->
 
 def update_settings(index: Index, sources: list[FileSource], root: Path) -> None:
     """Record the sources that each path has now. A path that was edited keeps its history."""
+    sources = [each.model_copy(update={"credit": None, "check_arrivals": True}) for each in sources]
     paths = dict.fromkeys(source.path for source in sources)
     for path in paths:
-        same = [
-            source.model_copy(update={"credit": None}) for source in sources if source.path == path
-        ]
+        same = [source for source in sources if source.path == path]
         if path not in index.paths:
             left = (old for old in index.paths if old not in paths)
             old = next((old for old in left if _continues(index.paths[old], same, root)), None)
@@ -85,8 +102,10 @@ def update_settings(index: Index, sources: list[FileSource], root: Path) -> None
         if history.settings[-1:] != [same]:
             history.settings[len(history.settings) - (not history.settings_work) :] = [same]
             history.settings_work = False
+            # New settings may read what could not be read, or did not fit.
             for arrival in history.arrivals:
-                arrival.accepted = arrival.accepted or None
+                if not arrival.accepted or arrival.state == "held":
+                    arrival.accepted = None
 
 
 def _arrivals(
@@ -103,6 +122,13 @@ def _arrivals(
         new, old = texts(whole.sha256), texts(earlier)
     except FileError:
         return [whole]
+    # A mended file may hold good lines that came with the bad ones, and so were never used.
+    before = [a for a in history.arrivals if a.accepted and a.location == whole.location][-1:]
+    before += [a for a in history.arrivals if a.accepted and a.sha256 == earlier]
+    if any(arrival.state != "used" for arrival in before):
+        old = {
+            s: text for s, text in old.items() if s in new and increments.continues(new[s], text)
+        }
     waiting = scan.waiting.get(whole.location, earlier)
     if waiting == whole.sha256 and context < MAX_ROWS:
         same = (a for a in history.arrivals if a.sha256 == waiting and a.accepted is None)
@@ -127,45 +153,6 @@ def _arrivals(
     return arrivals
 
 
-def _changed_files(
-    archive: Archive, history: SourceHistory, root: Path, scan: Scan
-) -> dict[str, FileVersion]:
-    """Store the files whose size or time has changed. They are returned oldest first."""
-    try:
-        paths = matching_files(history.settings[-1][0], root)
-    except FileError as error:
-        paths = []
-        if history.arrivals:
-            scan.problems.append(f"{error} What was read before is kept.")
-        else:
-            scan.errors.append(str(error))
-    stats = {location_of(path, root): path.stat() for path in paths}
-    for location in scan.files.keys() - stats:
-        scan.files[location] = scan.files[location].model_copy(update={"stat": None})
-    changed = {}
-    for location, stat in sorted(stats.items(), key=lambda item: item[1].st_mtime_ns):
-        known, now = history.files.get(location), (stat.st_size, stat.st_mtime_ns)
-        if known is None or known.stat != now:
-            try:
-                content = read_bytes(root / location)
-            except FileError as error:
-                scan.errors.append(f"{location}: {error}")
-                continue
-            changed[location] = FileVersion(sha256=archive.put(content), stat=now)
-            if len(changed) % 200 == 0:
-                log.info("%s: archived %d files", history.settings[-1][0].path, len(changed))
-    return changed
-
-
-def _fetched_files(archive: Archive, fetched: list[Waiting]) -> list[tuple[str, FileVersion]]:
-    versions = []
-    for each in fetched:
-        with suppress(FileNotFoundError):
-            stat = len(content := each.content()), int(each.fetched_at.timestamp()) * 10**9
-            versions.append((each.location, FileVersion(sha256=archive.put(content), stat=stat)))
-    return versions
-
-
 def _predecessor(
     content: Callable[[str], bytes], sha256: str, own: list[str], others: dict[str, bool]
 ) -> str | None:
@@ -183,13 +170,38 @@ def _predecessor(
     return max([*own, *likely], key=shared.__getitem__, default=None)
 
 
-def scan_files(
-    archive: Archive, history: SourceHistory, root: Path, fetched: list[Waiting] | None = None
+def arrival_id(*facts: object) -> str:
+    """An id that people can type. A file that feeds two tables has the same one in both."""
+    return sha256_of(" ".join(map(str, facts)).encode())[:10]
+
+
+def _new_arrival(
+    history: SourceHistory, owner: str, location: str, version: FileVersion, now: datetime
+) -> Arrival:
+    assert version.stat
+    written = datetime.fromtimestamp(version.stat[1] // 1000 / 10**6, UTC)
+    arrival = Arrival(
+        id=arrival_id(owner, location, version.sha256, written),
+        location=location,
+        sha256=version.sha256,
+        content=version.sha256,
+        arrived_at=written,
+        recorded_at=now,
+        # A copy keeps its original's time, but it was not here when the last arrival was read.
+        known_at=min(max(written.replace(microsecond=0), history.recorded_at or written), now),
+        settings=len(history.settings) - 1,
+    )
+    tried = next((a for a in history.waiting() if a.sha256 == version.sha256), None)
+    same = tried.model_dump(include={"id", "recorded_at", "known_at"}) if tried else {}
+    return arrival.model_copy(update=same)
+
+
+def take_in(
+    archive: Archive, history: SourceHistory, delivery: Delivery, owner: str, now: datetime
 ) -> Scan:
     """Add each version that was never seen to the history, as arrivals that wait to be read.
 
-    A file that was touched, renamed, packed, restored or cut short brings nothing new. For a
-    source on a server, `fetched` takes the place of the files under `root`.
+    A file that was touched, renamed, packed, restored or cut short brings nothing new.
     """
 
     @lru_cache(_CANDIDATES + 3)
@@ -201,27 +213,37 @@ def scan_files(
 
     waiting = {at: last for at, last in history.last_waiting().items() if archive.has(last)}
     scan = Scan(dict(history.files), waiting=waiting)
-    if fetched is None:
-        changed = list(_changed_files(archive, history, root, scan).items())
-    else:
-        changed = _fetched_files(archive, fetched)
+    for location in delivery.gone:
+        scan.files[location] = scan.files[location].model_copy(update={"stat": None})
+    changed = []
+    for location, stat, raw in delivery.versions:
+        changed.append((location, FileVersion(sha256=archive.put(raw), stat=stat)))
+        if len(changed) % 200 == 0:
+            log.info("%s: archived %d files", history.settings[-1][0].path, len(changed))
     current = scan.files | dict(changed)
     moved = [
         (old.sha256, current[location].stat is None)
         for location, old in history.files.items()
-        if old.stat and not (current[location].stat and current[location].sha256 == old.sha256)
+        if old.stat
+        and not old.forgotten
+        and not (current[location].stat and current[location].sha256 == old.sha256)
     ][-_CANDIDATES:]
     for location, version in changed:
         sha256, last = version.sha256, scan.files.get(location)
         own = [old for old in (last.sha256, last.replaced) if old] if last else []
         scan.files[location] = version
-        if last and (last.sha256 == sha256 or content(last.sha256).startswith(content(sha256))):
+        if last and last.forgotten:
+            scan.earlier[sha256] = None
+            scan.new.append(_new_arrival(history, owner, location, version, now))
+        elif last and (last.sha256 == sha256 or content(last.sha256).startswith(content(sha256))):
             if last.sha256 != sha256:
                 scan.notes.append(f"{location} was emptied or cut short. Its readings are kept.")
+                scan.restored += [location] if content(sha256) else []
             version.sha256, version.replaced = last.sha256, last.replaced
         elif sha256 in scan.earlier or history.has_seen(plain := sha256_of(content(sha256))):
             version.replaced = own[-1] if own else None
             if own:
+                scan.restored.append(location)
                 scan.notes.append(
                     f"{location} is again a file that was read before, so it replaces no later "
                     "value. To make its values count, put only those rows in a new file."
@@ -230,15 +252,7 @@ def scan_files(
             others = {old: gone for old, gone in moved if old not in own}
             scan.earlier[sha256] = _predecessor(content, sha256, own, others)
             scan.unpacked += [plain] if plain != sha256 else []
-            assert version.stat
-            whole = Arrival(
-                location=location,
-                sha256=sha256,
-                content=sha256,
-                arrived_at=datetime.fromtimestamp(version.stat[1] // 1000 / 10**6, UTC),
-                settings=len(history.settings) - 1,
-            )
-            scan.new.append(whole)
+            scan.new.append(_new_arrival(history, owner, location, version, now))
     content.cache_clear()
     _set_waiting(archive, history, scan, increments.CONTEXT_LINES)
     return scan
@@ -253,10 +267,13 @@ def _set_waiting(archive: Archive, history: SourceHistory, scan: Scan, context: 
     ]
 
     def is_replaced(old: Arrival) -> bool:
-        return old.sha256 in scan.earlier or any(
-            archive.get(new.content).startswith(archive.get(old.content))
-            for new in arrivals
-            if new.location == old.location
+        return old.sha256 in scan.earlier or (
+            old.state == "used"
+            and any(
+                archive.get(new.content).startswith(archive.get(old.content))
+                for new in arrivals
+                if new.location == old.location
+            )
         )
 
     history.arrivals = [a for a in history.arrivals if a.accepted or not is_replaced(a)] + arrivals
@@ -271,25 +288,25 @@ def read_waiting(
     be read is left out, and is tried again when the source's settings change.
     """
 
-    def attempt() -> Result:
-        return read([arrival for arrival in history.arrivals if arrival.accepted is not False])
+    def attempt(without: list[Arrival]) -> Result:
+        left_out = set(map(id, without))
+        return read([arrival for arrival in history.used() if id(arrival) not in left_out])
 
-    gone = [a for a in history.arrivals if a.accepted is None and a.sha256 not in scan.earlier]
+    with suppress(FileError):
+        return attempt([])
+    gone = [a for a in history.used() if a.accepted is None and a.sha256 not in scan.earlier]
     try:
-        return attempt()
-    except FileError:
-        for arrival in gone:
-            arrival.accepted = False
-    try:
-        result = attempt()
+        result = attempt(gone)
     except FileError:
         # The reader may need more of the file, and its errors should give the file's own lines.
+        verdicts = {a.id: (a.state, a.until) for a in history.waiting()}
         _set_waiting(archive, history, scan, MAX_ROWS)
-        result = attempt()
-    for arrival in gone:
-        arrival.accepted = None
+        for arrival in history.waiting():
+            arrival.state, arrival.until = verdicts.get(arrival.id, ("used", None))
+        result = attempt(gone)
+    for number, arrival in enumerate(gone):
         try:
-            result = attempt()
+            result = attempt(gone[number + 1 :])
         except FileError as error:
             arrival.accepted = False
             scan.notes.append(f"An earlier version of a file was left out. {error}")
@@ -298,24 +315,31 @@ def read_waiting(
 
 def _join_last(archive: Archive, arrivals: list[Arrival]) -> None:
     earlier, later = arrivals[-2:]
-    same = ("location", "settings", "sheet", "forgotten", "accepted")
+    same = ("location", "settings", "sheet", "forgotten", "accepted", "state", "after", "until")
     if (
         earlier.lines
         and later.lines
         and len(later.lines) == 1
+        and later.state == "used"
         and sum(span.length for span in earlier.lines + later.lines) <= _JOINED_LINES
         and all(getattr(earlier, name) == getattr(later, name) for name in same)
     ):
         first, second = archive.get(earlier.content), archive.get(later.content)
         if found := increments.joined(first, earlier.lines, second, later.lines[0]):
             earlier.content, earlier.lines = archive.put(found[0]), found[1]
+            earlier.followers += f"{later.id}:{found[2]} "
             earlier.latest_time = max(earlier.latest_time or 0, later.latest_time or 0)
             arrivals.pop()
 
 
-def accept(archive: Archive, history: SourceHistory, scan: Scan) -> list[Arrival]:
-    """Record that the waiting arrivals were read. Returns one arrival for each new version."""
-    waiting = [arrival for arrival in history.arrivals if arrival.accepted is None]
+def mark_read(
+    archive: Archive, history: SourceHistory, scan: Scan, only_added: bool
+) -> list[Arrival]:
+    """Record that the waiting arrivals were read. Returns one arrival for each new version.
+
+    A version that has `only_added` values may share the entry of the one before it.
+    """
+    waiting = history.waiting()
     versions = {arrival.sha256: arrival for arrival in [*waiting, *scan.new]}
     for arrival in waiting:
         arrival.accepted = True
@@ -324,6 +348,8 @@ def accept(archive: Archive, history: SourceHistory, scan: Scan) -> list[Arrival
     history.files = {at: v for at, v in scan.files.items() if v.stat or v.sha256 not in succeeded}
     history.settings_work = True
     history.seen += "".join(f"{sha256[:16]} " for sha256 in [*versions, *scan.unpacked])
-    if len(waiting) == 1 < len(history.arrivals):
+    seen_at = [history.recorded_at, *(arrival.recorded_at for arrival in waiting)]
+    history.recorded_at = max(filter(None, seen_at), default=None)
+    if only_added and len(waiting) == 1 < len(history.arrivals):
         _join_last(archive, history.arrivals)
     return list(versions.values())

@@ -1,9 +1,10 @@
-"""Reading archived files into channels."""
+"""Reading archived files into channels: all together, or each new version alone."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from datetime import tzinfo
+from dataclasses import dataclass, field, replace
+from datetime import timedelta, tzinfo
 from functools import partial
 
 import numpy as np
@@ -12,21 +13,23 @@ from pv_pipeline.core.errors import FileError
 from pv_pipeline.sites.fields import parse_timezone
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sources.files import reading
+from pv_pipeline.sources.files.channels import typical_step
 from pv_pipeline.sources.files.columns.names import positions
 from pv_pipeline.sources.files.formats.layout import NoSuchColumn
 from pv_pipeline.sources.files.parse_cache import ParseCache
 from pv_pipeline.sources.files.parsing import ParsedFile, Part, naming
 from pv_pipeline.sources.files.sums import PartCounts
 from pv_pipeline.sources.files.timestamps.cells import DAY
+from pv_pipeline.sources.files.timestamps.utc_rows import choose_orders, times_in
 from pv_pipeline.sources.source_data import SourceData
 from pv_pipeline.storage.archive.earlier_settings import Group, earlier_layouts, no_longer_listed
 from pv_pipeline.storage.archive.index import Archive, Arrival, SourceHistory, sha256_of
+from pv_pipeline.storage.archive.revisions import between, time_arrays, with_revisions
 
-
-def _times(part: Part) -> list[np.ndarray]:
-    """The times in seconds, for each date order that is still possible. They may be local."""
-    names = [name for name in part.arrays if name.startswith("time ") and name != "time fixed"]
-    return [part.arrays[name].view(np.int64) for name in names]
+# Later than any time that a file can hold, in seconds.
+_FAR = 2**40
+# With fewer rows than this, the reader takes the step that it is given.
+_FEW_ROWS = 4
 
 
 def _marked(part: Part, arrival: Arrival) -> Part:
@@ -45,18 +48,64 @@ def _marked(part: Part, arrival: Arrival) -> Part:
     return replace(part, arrays=part.arrays | arrays, sheet=arrival.sheet, notes=notes)
 
 
-def _latest(parsed: ParsedFile) -> int:
-    return max((int(times.max()) for part in parsed.parts for times in _times(part)), default=0)
+def _note_latest(arrival: Arrival, parsed: ParsedFile) -> None:
+    latest = (int(times.max()) for part in parsed.parts for times in time_arrays(part))
+    arrival.latest_time = max([arrival.latest_time or 0, *latest])
 
 
-def _from(parsed: ParsedFile, since: int) -> ParsedFile:
-    rows = [np.maximum.reduce(_times(part)) >= since for part in parsed.parts]
-    parts = [
-        replace(part, arrays={name: array[kept] for name, array in part.arrays.items()})
-        for part, kept in zip(parsed.parts, rows, strict=True)
-        if kept.any()
-    ]
-    return replace(parsed, parts=parts)
+def _outside(after: int | None, until: int | None) -> list[tuple[int, int, str | None]]:
+    """The periods to leave out, so that only those rows count which end after one time and up to
+    another."""
+    periods = [(-_FAR, after, None)] if after else []
+    return [*periods, (until, _FAR, None)] if until else [*periods]
+
+
+def _counts_key(source: FileSource) -> str:
+    return sha256_of(source.model_dump_json(exclude_defaults=True).encode())[:16]
+
+
+def _dated(part: Part, only_new: bool = True) -> np.ndarray:
+    times = times_in(part, "time", part.stated_order or "")
+    rows = ~np.isnat(times) & (part.arrays.get("new", True) if only_new else True)
+    return times[rows].view(np.int64)
+
+
+@dataclass
+class NewVersion:
+    """The new rows of one version of a file, as each of its path's sources has parsed them."""
+
+    reads: list[Callable[[reading.Files, int], SourceData]]
+    files: list[reading.Files]
+    arrivals: list[Arrival] = field(default_factory=list)
+    readable: bool = True
+
+    def _parts(self) -> list[Part]:
+        return [part for files in self.files for _, parsed in files for part in parsed.parts]
+
+    def span(self) -> tuple[int, int] | None:
+        """The first and the last timestamp of its new rows in seconds, which may be local."""
+        times = [times for part in self._parts() if len(times := _dated(part))]
+        return (min(map(np.min, times)), max(map(np.max, times))) if times else None
+
+    def stands_alone(self) -> bool:
+        """Whether it shows its own step, and has no sums, which need the rows of other files."""
+        return all(
+            len(part.arrays["row"]) >= _FEW_ROWS and not any(":" in name for name in part.arrays)
+            for part in self._parts()
+        )
+
+    def read(self, after: int | None, until: int | None) -> list[SourceData]:
+        """Each source's data in the rows that end after one UTC second and up to another."""
+        found = []
+        for read, files in zip(self.reads, self.files, strict=True):
+            parts, step = [part for _, parsed in files for part in parsed.parts], 0
+            if parts and (until or after or sum(len(_dated(part)) for part in parts) < _FEW_ROWS):
+                step = typical_step(np.abs(np.diff(_dated(parts[0], only_new=False)))) or 3600
+            bounded = [
+                (at, replace(parsed, forgotten=_outside(after, until))) for at, parsed in files
+            ]
+            found.append(read(bounded, step))
+        return found
 
 
 @dataclass
@@ -81,7 +130,7 @@ class ArchiveReader:
         parts = [_marked(part, arrival) if arrival.lines else part for part in parsed.parts]
         local = not all(part.arrays["time fixed"].all() for part in parts)
         forgotten = [period.seconds(zone if local else None) for period in arrival.forgotten]
-        return ParsedFile(arrival.sha256, parts, forgotten)
+        return ParsedFile(arrival.sha256, parts, forgotten + _outside(arrival.after, arrival.until))
 
     def _find(
         self,
@@ -121,11 +170,11 @@ class ArchiveReader:
         """A time, in UTC seconds, before every row that is waiting to be read."""
         firsts = [
             int(known.min())
-            for arrival in history.arrivals
+            for arrival in history.used()
             if arrival.accepted is None
             for source in history.settings[-1]
             for part in self._rows(history, arrival, source).parts
-            for times in _times(part)
+            for times in time_arrays(part)
             if len(known := times[part.arrays.get("new", True) & ~np.isnat(times.view("M8[s]"))])
         ]
         return min(firsts) - 2 * DAY if firsts else None
@@ -134,22 +183,81 @@ class ArchiveReader:
         (source, arrivals), data = group, SourceData()
         parsers = [(a.location, partial(self._rows, history, a)) for a in arrivals]
         files = reading.parse_files(parsers, source)
-        for arrival, latest in zip(arrivals, (_latest(parsed) for _, parsed in files), strict=True):
-            arrival.latest_time = max(arrival.latest_time or 0, latest)
+        for arrival, (_, parsed) in zip(arrivals, files, strict=True):
+            _note_latest(arrival, parsed)
         if since is not None:
-            files = [(at, recent) for at, each in files if (recent := _from(each, since)).parts]
+            files = [(at, between(parsed, since, _FAR)) for at, parsed in files]
+            arrivals = [a for a, (_, parsed) in zip(arrivals, files, strict=True) if parsed.parts]
+            files = [(at, parsed) for at, parsed in files if parsed.parts]
         elif files and not any(parsed.parts for _, parsed in files):
             # No file fits, so the settings are wrong. The newest file says how.
             with naming(arrivals[-1].location):
                 self._parse(arrivals[-1], source)
         if files:
-            settings = source.model_dump_json(exclude_defaults=True)
-            key, whole = sha256_of(settings.encode())[:16], since is None
+            key, whole = _counts_key(source), since is None
+            forecasts = list(files) if source.gives_weather and not source.hindsight else []
             counts = PartCounts(history.part_counts.get(key, {}), given=not whole)
             reading.add_channels(data, files, source, self._zone(source), whole, counts)
             if counts.by_variable:
                 history.part_counts[key] = counts.by_variable
+            if forecasts:
+                known = [arrival.known_at or arrival.arrived_at for arrival in arrivals]
+                read = partial(self._channels, history, source)
+                data.weather = with_revisions(data.weather, forecasts, known, read)
         return data
+
+    def _channels(
+        self, history: SourceHistory, source: FileSource, files: reading.Files, step: int = 0
+    ) -> SourceData:
+        """The data in some of a source's rows. `step`, in seconds, serves if it gives none."""
+        data = SourceData()
+        if any(parsed.parts for _, parsed in files):
+            counts = PartCounts(history.part_counts.get(_counts_key(source), {}), given=True)
+            if step and not source.step:
+                source = source.model_copy(update={"step": timedelta(seconds=step)})
+            reading.add_channels(data, list(files), source, self._zone(source), False, counts)
+        return data
+
+    def _parse_waiting(self, history: SourceHistory, source: FileSource) -> dict[int, ParsedFile]:
+        """The rows of each waiting arrival that can be read, by its `id()`. Earlier arrivals
+        settle any doubt about the order of dates or the decimal mark."""
+        parsed: dict[int, ParsedFile] = {}
+
+        def rows(arrival: Arrival, settings: FileSource) -> ParsedFile:
+            same = settings is source
+            return parsed[id(arrival)] if same else self._rows(history, arrival, settings)
+
+        used = history.used(waiting=False)
+        for others in ([], used[-5:], used):
+            for arrival in (a for a in history.waiting() + others if id(a) not in parsed):
+                with suppress(FileError):
+                    parsed[id(arrival)] = self._rows(history, arrival, source)
+            readable = [a for a in history.waiting() + others if id(a) in parsed]
+            with suppress(FileError):
+                parsers = [(arrival.location, partial(rows, arrival)) for arrival in readable]
+                files = reading.parse_files(parsers, source)
+                parts = [(at, part) for at, each in files for part in each.parts]
+                for (_, part), order in zip(parts, choose_orders(parts, []), strict=True):
+                    part.stated_order = order
+                return {id(a): each for a, (_, each) in zip(readable, files, strict=True)}
+        return {}
+
+    def waiting_versions(self, history: SourceHistory) -> list["NewVersion"]:
+        """The versions that wait to be read, in the order of arrival."""
+        versions: dict[str, NewVersion] = {}
+        sources = history.settings[-1]
+        parsed = [self._parse_waiting(history, source) for source in sources]
+        reads = [partial(self._channels, history, source) for source in sources]
+        for arrival in history.waiting():
+            version = versions.setdefault(arrival.id, NewVersion(reads, [[] for _ in sources]))
+            version.arrivals.append(arrival)
+            for files, found in zip(version.files, parsed, strict=True):
+                if (rows := found.get(id(arrival))) is None:
+                    version.readable = False
+                else:
+                    _note_latest(arrival, rows)
+                    files.append((arrival.location, rows))
+        return list(versions.values())
 
     def read(
         self, history: SourceHistory, since: int | None, arrivals: list[Arrival]
