@@ -106,8 +106,8 @@ def forget_readings(context: Context, site: Site, period: Period) -> None:
                 arrival.forgotten = [*arrival.forgotten, forgotten]
         rows = pd.read_parquet(archive_folder(context.project, READINGS.name, site.id) / INHERITED)
         write_inherited(context.project, READINGS.name, site.id, rows[~_inside(rows, period)])
-    for step in (READINGS, OBSERVATIONS):
-        refresh(step, context, site)
+    refresh(READINGS, context, site)
+    refresh(OBSERVATIONS, context, site)
 
 
 def _indexes(project: Project, owner: str) -> Iterator[tuple[Step[Any], Index]]:

@@ -53,7 +53,7 @@ def _stored_channels(rows: pd.DataFrame, issued: set[int]) -> dict[Key, _Stored]
         rows = rows.sort_values(["time", "known_at"], kind="stable")
     by = ["variable", "source" if weather else "modelled"]
     groups = rows.groupby(by, observed=True).indices if len(rows) else {}
-    for (variable, which), at in groups.items():  # type: ignore[misc]
+    for (variable, which), at in groups.items():
         times = pd.DatetimeIndex(rows["time"].array[at])
         values = pd.Series(rows["value"].to_numpy()[at], times)
         values = values[~times.duplicated(keep="last")] if weather else values.sort_index()
@@ -73,6 +73,10 @@ def _updated(old: pd.Series, new: pd.Series) -> pd.Series:
 
 def _times(values: pd.Series) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(values.index.get_level_values(-1))
+
+
+def _channels(found: list[SourceData]) -> list[Channel | WeatherChannel]:
+    return [*(c for data in found for c in data.channels), *(c for d in found for c in d.weather)]
 
 
 def _is_measured(channel: Channel | WeatherChannel) -> bool:
@@ -171,7 +175,7 @@ class Judge:
         # Rows that lie decades ahead cannot be read together with the others.
         if not checked or (version.span() or (0, 0))[1] < (limit + timedelta(days=2)).timestamp():
             found = version.read(first.after, None)
-            channels = [c for d in found for c in (*d.channels, *d.weather) if _is_measured(c)]
+            channels = list(filter(_is_measured, _channels(found)))
             if not checked or not channels:
                 return found, 0, None
             limit += max(channel.step for channel in channels)
@@ -180,7 +184,7 @@ class Judge:
             elif not any((_valued_times(channel) > limit).any() for channel in channels):
                 return found, 0, None
         until, future = int(limit.timestamp()), first.listing()
-        later = [c for data in version.read(until, None) for c in (*data.channels, *data.weather)]
+        later = _channels(version.read(until, None))
         times = [_valued_times(channel) for channel in later]
         if not any(len(each) and _is_measured(c) for c, each in zip(later, times, strict=True)):
             return version.read(first.after, None), 0, None
@@ -206,7 +210,7 @@ class Judge:
 
     def _compare(self, place: int, data: SourceData) -> list[_Change]:
         source, changes = self.sources[place], []
-        for channel in (*data.channels, *data.weather):
+        for channel in _channels([data]):
             key = channel.variable, int(getattr(channel, "modelled", place))
             stored = self._stored.get(key)
             axis = stored.channel if stored else None
@@ -228,7 +232,7 @@ class Judge:
                 new = pd.Series(channel.values["value"].to_numpy(), _valued_times(channel))
             added, changed, _ = difference(new, old)
             if source.issue_time_column or source.hindsight:
-                exact = exact and added.all()
+                exact = exact and bool(added.all())
             exact = exact and _needs_no_other_rows(source, channel)
             changes.append(_Change(key, channel, new, added, changed, bool(exact)))
         return changes

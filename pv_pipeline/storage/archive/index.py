@@ -115,7 +115,7 @@ class Arrival(BaseModel):
             if name not in ids and (last := entries[-1]).id not in ids:
                 last.followers += f"{follower} "
                 continue
-            *spans, span = entries[-1].lines or ()
+            *spans, span = entries[-1].lines or self.lines
             kept = int(text) - span.line
             entries[-1].lines = [*spans, span._replace(length=kept)]
             rest = Span(int(text), span.line_in_file + kept, span.length - kept)

@@ -1,7 +1,7 @@
 """Reading archived files into channels: all together, or each new version alone."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta, tzinfo
@@ -74,7 +74,7 @@ def _dated(part: Part, only_new: bool = True) -> np.ndarray:
 class NewVersion:
     """The new rows of one version of a file, as each of its path's sources has parsed them."""
 
-    reads: list[Callable[[reading.Files, int], SourceData]]
+    reads: Sequence[Callable[[reading.Files, int], SourceData]]
     files: list[reading.Files]
     arrivals: list[Arrival] = field(default_factory=list)
     readable: bool = True
