@@ -8,6 +8,7 @@ import click
 
 from pv_pipeline.cli.add_site import add_site
 from pv_pipeline.cli.alerts import test_alert
+from pv_pipeline.cli.arrivals import accept, arrivals, undo
 from pv_pipeline.cli.backup import backup, restore, verify
 from pv_pipeline.cli.console import make_output_safe
 from pv_pipeline.cli.doctor import doctor
@@ -60,5 +61,8 @@ for command in (
     backup,
     restore,
     verify,
+    accept,
+    arrivals,
+    undo,
 ):
     main.add_command(command)
