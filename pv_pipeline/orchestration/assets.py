@@ -14,9 +14,10 @@ from pv_pipeline.orchestration.jobs import run_sites
 from pv_pipeline.orchestration.resources import REPORT_URL_VARIABLE, ProjectFolder
 from pv_pipeline.orchestration.runs import EXTRA_MODEL_TAG, PLACEHOLDER_VERSION, RETRAIN_TAG
 from pv_pipeline.stages import graph as stages
-from pv_pipeline.stages.cache import Step, refresh
+from pv_pipeline.stages.cache import Step
 from pv_pipeline.stages.operation.cycle import run_step, run_steps
 from pv_pipeline.stages.operation.health import status_of
+from pv_pipeline.stages.operation.mending import refresh_mending
 from pv_pipeline.storage.schemas import SCHEMAS
 
 _NOT_REQUESTED = "The site file does not ask for this model, so it was not trained."
@@ -94,7 +95,7 @@ def _training_asset(name: str, library: str, description: str) -> Any:
         with folder.stages(context) as (run, _):
             site, model = run.project.site(key["site"]), key["model"]
             if EXTRA_MODEL_TAG in tags or model in partitions.requested_models(run, site):
-                result = refresh(stages.training(model), run, site)
+                result = refresh_mending(stages.training(model), run, site)
                 yield materialize_result(context, run.project, site.id, result)
             elif "dagster/backfill" in tags:
                 # A backfill runs the champion only after every partition has a materialization.

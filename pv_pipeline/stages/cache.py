@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -350,8 +350,9 @@ def refresh(
     subject: Subject,
     for_neighbour: bool = False,
     force: bool = False,
+    findings: Sequence[Finding] = (),
 ) -> StepResult[Record]:
-    """Run one step if it is out of date or `force` is set, and return its result."""
+    """Run one step if it is out of date or `force` is set. Its result gets `findings` too."""
     project, owner = context.project, step.owner_of(subject)
     step.fetch(context, subject, step.name, for_neighbour)
     with lock(project, owner, step.name):
@@ -380,7 +381,7 @@ def refresh(
             for path in table_folder(project, table, name_of(subject)).glob("*.parquet")
         ]
         # From here on, the result's findings are all that it has to tell.
-        result.findings = list(dict.fromkeys(findings_of(result)))
+        result.findings = list(dict.fromkeys([*findings_of(result), *findings]))
         _post_notices(context, step, owner, result.findings)
         context.store(step, subject, result)
         return result

@@ -30,6 +30,8 @@ _TYPES = {
 _REPEATING = ("text", "integer")
 # These do not make two issues differ. An upgrade must not replace a forecast that lacks the tails.
 _NOT_COMPARED = ["issued_at", "latest_reading", "weather_known_at", "q01", "q99"]
+# The parts that this process could not read. A run sets them aside, even if it caught the error.
+damaged_parts: set[Path] = set()
 
 
 @cache
@@ -67,10 +69,13 @@ def part_files(project: Project, table: str, owner: str) -> list[Path]:
 
 
 def write_part(
-    project: Project, table: str, owner: str, frame: pd.DataFrame, part: str = "all"
+    project: Project, table: str, owner: str, frame: pd.DataFrame | pa.Table, part: str = "all"
 ) -> None:
-    """Replace one part atomically. `frame` needs every column except the owner's."""
-    rows = _to_arrow(table, owner, frame)
+    """Replace one part atomically. A frame needs every column except the owner's.
+
+    Arrow's rows must have the table's schema.
+    """
+    rows = frame if isinstance(frame, pa.Table) else _to_arrow(table, owner, frame)
     # Times and measurements seldom repeat, so a dictionary of them only costs time.
     repeating = [n for n, (kind, _) in SCHEMAS[table].columns.items() if kind in _REPEATING]
     with replacing(part_file(project, table, owner, part)) as aside:
@@ -129,13 +134,14 @@ def _opened(path: Path) -> Iterator[pa.NativeFile]:
     try:
         with pa.OSFile(str(path)) as file:
             yield file
-    except (pa.ArrowInvalid, OSError) as error:
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, KeyError, UnicodeError, OSError) as error:
         # Arrow reports a bad checksum or page as an OSError that has no number.
         if isinstance(error, OSError) and (error.errno or type(error) is not OSError):
             raise
+        damaged_parts.add(path)
         raise WarehouseError(
-            f"{path} is damaged. Restore it from a backup. Without one, move it out of the "
-            "warehouse, keep it, and run again: rows that can be computed are then made again."
+            f"{path} is damaged. Restore it from a backup. Without one, `pv-pipeline verify "
+            "--repair` sets it aside, and the next run makes the rows that can be computed again."
         ) from None
 
 
@@ -153,10 +159,16 @@ def _read(path: Path, table: str, columns: list[str] | None, filters: list[Any] 
             # With no row group to skip, Arrow's scanner takes longer to start than to read.
             needed = columns and list({*columns, *(name for name, *_ in filters)})
             rows = part.read(needed, use_threads=False).filter(pq.filters_to_expression(filters))
-    for name in SCHEMAS[table].added.split():
-        if name not in part.schema_arrow.names:
-            rows = rows.append_column(name, pa.nulls(len(rows), schema.field(name).type))
-    return rows.select(columns or schema.names)
+        for name in SCHEMAS[table].added.split():
+            if name not in part.schema_arrow.names:
+                rows = rows.append_column(name, pa.nulls(len(rows), schema.field(name).type))
+        return rows.select(columns or schema.names)
+
+
+def read_part(project: Project, table: str, owner: str, part: str) -> pa.Table:
+    """Return one part in Arrow, which spares the conversion. A missing part has no rows."""
+    path = part_file(project, table, owner, part)
+    return _read(path, table, None, None) if path.exists() else arrow_schema(table).empty_table()
 
 
 def count_rows(path: Path) -> int:

@@ -101,16 +101,16 @@ def test_materializing_forecasts_adds_up_the_grid(trained, set_clock):
     assert trained.latest("net_load").metadata["day_ahead issue time"].value[:10] == "2024-04-01"
 
 
-def test_a_damaged_old_file_fails_its_site_alone_and_by_name(trained, set_clock):
+def test_a_damaged_old_file_is_set_aside_by_name_and_fails_no_site(trained, set_clock):
     add_site(trained.root, "a")
     damaged = part_file(trained.project, "forecasts", "a", "2020-01")
     write_atomically(damaged, "cut off")
     write_part(trained.project, "forecasts", "a", pd.DataFrame(), "2020-02")
     set_clock("2024-04-01T06:10Z")
-    assert not trained.jobs.launch("nightly_forecast")
-    (failure,) = trained.jobs.failures
-    assert failure.startswith(f"a: {damaged} is damaged")
-    assert trained.latest("forecasts").partition == "north"
+    assert trained.jobs.launch("nightly_forecast")
+    notices = read_table(trained.project, "notices", "a").query("code == 'damaged_table'")
+    assert notices["message"].item().startswith(f"{damaged} was damaged")
+    assert not damaged.exists() and len(read_table(trained.project, "forecasts", "a"))
     assert read_table(trained.project, "forecasts", "north")["issue_time"].nunique() == 2
 
 

@@ -11,10 +11,11 @@ from pv_pipeline.forecasting.basis import is_degraded
 from pv_pipeline.outputs.push import push_forecasts
 from pv_pipeline.outputs.webhook import Alert
 from pv_pipeline.sites.site import Site
-from pv_pipeline.stages.cache import Context, Step, StepResult, name_of, refresh
+from pv_pipeline.stages.cache import Context, Step, StepResult, name_of
 from pv_pipeline.stages.graph import FORECASTS, GRID_EVALUATION, GRID_STEPS, READINGS
 from pv_pipeline.stages.ingestion.remote_fetches import start_fetches
 from pv_pipeline.stages.operation.health import find_alerts, notify, status_of, statuses_of
+from pv_pipeline.stages.operation.mending import refresh_mending
 from pv_pipeline.stages.operation.planner import Work, work_for
 from pv_pipeline.stages.records import Published
 
@@ -47,9 +48,7 @@ def attempt(context: Context, work: Work, cycle: CycleResult) -> None:
     if step.owner == "grid" and owner in cycle.failures:
         return
     try:
-        result = refresh(step, context, subject, for_neighbour)
-        if not result.skipped:
-            context.on_result(step, name_of(subject), result)
+        result = refresh_mending(step, context, subject, for_neighbour, announce=True)
     except Exception as error:
         if not isinstance(error, PipelineError | OSError):
             logging.getLogger(__name__).debug("%s failed", owner, exc_info=True)
@@ -70,7 +69,7 @@ def run_step(context: Context, step: Step[Any], subject: Site | str) -> StepResu
         if work.step == step:
             break
         attempt(context, work, CycleResult())
-    return refresh(step, context, subject)
+    return refresh_mending(step, context, subject)
 
 
 def _send(context: Context, site_ids: list[str], cycle: CycleResult) -> None:
