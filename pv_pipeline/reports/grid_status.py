@@ -12,13 +12,14 @@ import pandas as pd
 from pv_pipeline.core.errors import PipelineError, describe
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.forecasting.basis import GridFault
+from pv_pipeline.outputs.latest import read_newest_plan, replay_limit
 from pv_pipeline.reports.outlook import DEMAND, SHOWN_QUANTITIES, Outlook, leading, totals_of
-from pv_pipeline.reports.plan_summary import Plan, read_plan
-from pv_pipeline.reports.site_status import Notice, SiteStatus, Status
+from pv_pipeline.reports.shift import Plan, read_plan
+from pv_pipeline.reports.site_status import Notice, SiteStatus, Status, add_notices
 from pv_pipeline.sites.grid_file import GridFile
+from pv_pipeline.sites.site import Site
 from pv_pipeline.storage.forecast_log import read_issued, read_newest
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.state import read_state
 from pv_pipeline.storage.tables import read_table
 
 # An entry of `net_load.basis`: a site, its fault, and any fallback.
@@ -51,7 +52,7 @@ class GridStatus(Status):
     @property
     def owners(self) -> list[list[str]]:
         """The kind and the id of each owner of the tables that its page shows."""
-        own = [[self.kind, self.id], ["sites", f"grid {self.id}"]]
+        own = [[self.kind, self.id], ["sites", self.owner]]
         return own + [owner for member in self.members for owner in member.owners]
 
     @property
@@ -71,13 +72,26 @@ class GridStatus(Status):
         return any(target in DEMAND for member in self.members for _, target in member.tasks)
 
     @property
+    def planned_outlook(self) -> Outlook | None:
+        """The newest total of the product with which the plan begins."""
+        product = self.plan and self.plan.first["product"]
+        return next((each for each in self.outlooks if each.product == product), None)
+
+    @property
     def plan_is_old(self) -> bool:
         """Whether the plan's product has a forecast that is newer than the plan."""
-        served = self.plan.outlook if self.plan else None
-        return served is not None and any(
-            each.product == served.product and each.issue_time > served.issue_time
-            for each in self.outlooks
-        )
+        newest = self.planned_outlook
+        return bool(self.plan and newest and newest.issue_time > self.plan.first["issue_time"])
+
+    @property
+    def level(self) -> str:
+        """How serious the state is. A shortfall is as serious as a failure."""
+        return "error" if self.plan and self.plan.shortfalls else super().level
+
+    @property
+    def sites(self) -> list[Site]:
+        """The settings of its sites."""
+        return [member.site for member in self.members if member.site]
 
     @property
     def totals(self) -> list[Outlook]:
@@ -144,7 +158,9 @@ class GridRecord(NamedTuple):
 
 
 def _fill(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
-    newest = read_newest(project, "net_load", grid.id, ["product", "quantity"])
+    newest = read_newest(
+        project, "net_load", grid.id, ["product", "quantity"], replay_limit(grid.sites)
+    )
     products = {name for member in grid.members for name, _ in member.tasks}
     for name, rows in newest.groupby("product"):
         # A second group of products with the same name is stored with a number after it.
@@ -158,14 +174,13 @@ def _fill(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
 
 def _add_plan(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
     """Add the grid's plan and its messages. The last plan stays if the file breaks."""
-    states = {"net_load": "alerts"} | ({"dispatch": "dispatch_alerts"} if grid.file else {})
-    for stage, name in states.items():
-        alerts = read_state(project, f"grid {grid.id}", name)
-        for level, kind in (("error", "failures"), ("warning", "problems")):
-            if messages := alerts.get(kind):
-                grid.notices.append(Notice(level, stage, messages, []))
+    add_notices(project, grid, grid.zone, now)
+    if not grid.file:
+        # The plan's last messages are about a file that is now gone, or whose fault is shown.
+        grid.notices = [notice for notice in grid.notices if notice.stage != "dispatch_plans"]
     if grid.has_file:
-        grid.plan = read_plan(project, grid.id, grid.zone, now)
+        rows = read_newest_plan(project, grid.id, grid.sites)
+        grid.plan = read_plan(project, rows, grid.file, grid.zone, now) if len(rows) else None
 
 
 def grids_of(project: Project, sites: list[SiteStatus]) -> list[GridStatus]:

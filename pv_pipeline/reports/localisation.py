@@ -19,6 +19,7 @@ from babel.support import Translations
 
 from pv_pipeline.core.glossary import GLOSSARY
 from pv_pipeline.forecasting.basis import read_basis
+from pv_pipeline.forecasting.grid.actions import Action
 
 LANGUAGES = {"en": "English", "es": "Español"}
 UNKNOWN = "–"
@@ -168,7 +169,44 @@ class Translator:
 
     def times(self, times: Iterable[time]) -> str:
         """Times of day as a list in a sentence, such as `06:00 and 18:00`."""
-        return lists.format_list([f"{at:%H:%M}" for at in times], locale=self._locale)
+        return self.listed(f"{at:%H:%M}" for at in times)
+
+    def listed(self, items: Iterable[object]) -> str:
+        """Several things in a sentence, such as `1 and 3`."""
+        return lists.format_list([str(item) for item in items], locale=self._locale)
+
+    def money(self, amount: float, currency: str) -> str:
+        """A whole amount of money, with the currency as the user wrote it."""
+        return _with_unit(self.number(amount, 0), currency)
+
+    def figure(self, value: float, unit: str) -> str:
+        """A figure of a statement, with its unit and with no digit rounded away that counts."""
+        decimals = {"%": 1, "h": 1, "kWh/L": 2}.get(unit, 0 if abs(value) >= 100 else 1)
+        return _with_unit(self.number(value, decimals), unit)
+
+    def units(self, running: dict[str, int]) -> str:
+        """Numbers of gensets by name, such as `G1 and 2 × G2`."""
+        names = [f"{n}{_SPACE}× " * (n > 1) + name for name, n in running.items() if n]
+        return self.listed(names) if names else self("shift.none")
+
+    def action(self, action: Action, units: int) -> str:
+        """An order that cannot be misread. `units` is how many gensets have that name."""
+
+        def word(count: int) -> str:
+            words = self("format.counts").split()
+            return words[count - 1] if count <= len(words) else str(count)
+
+        if units == 1:
+            return self(f"action.{action.kind}", name=action.unit)
+        some = {"name": action.unit, "count": word(action.count)}
+        if action.kind == "stop" and action.staying:
+            left = self.counted("action.staying", action.staying, count_word=word(action.staying))
+            return f"{self('action.stop_some', **some)}; {left}"
+        if action.kind == "stop":
+            return f"{self('action.stop_some', **some)}; {self('action.none_stays', **some)}"
+        if action.staying:
+            return self("action.start_more", total=word(action.staying + action.count), **some)
+        return self("action.start_some", **some)
 
     def basis(self, basis: str) -> str:
         """Sentences that say what a forecast is based on, and why."""

@@ -17,7 +17,7 @@ from pv_pipeline.sites.site import Product
 Freshness = Literal["current", "overdue", "expired", "replay"]
 
 # Every product is issued at least daily, and a run may take a while.
-_OVERDUE_AFTER = timedelta(hours=26)
+OVERDUE_AFTER = timedelta(hours=26)
 DEMAND = [name for name, traits in TARGET_TRAITS.items() if traits.net_load_sign > 0]
 GENERATION = [name for name, traits in TARGET_TRAITS.items() if traits.net_load_sign < 0]
 # A grid's reserve is for the first of these quantities that the grid has.
@@ -93,7 +93,7 @@ class Outlook:
     @property
     def overdue_at(self) -> pd.Timestamp:
         """When a newer forecast should have been issued."""
-        return self.issue_time + _OVERDUE_AFTER
+        return self.issue_time + OVERDUE_AFTER
 
     @property
     def live(self) -> bool:

@@ -1,5 +1,6 @@
 """What each page shows, and its HTML. Every value is escaped unless a template says otherwise."""
 
+import time
 from dataclasses import dataclass
 from datetime import UTC
 from functools import cache
@@ -27,8 +28,9 @@ from pv_pipeline.reports.grid_status import GridStatus, grid_caveats, grid_days,
 from pv_pipeline.reports.lineage import read_sources, read_training
 from pv_pipeline.reports.localisation import LANGUAGES, decimals_for, texts, translator, unit_of
 from pv_pipeline.reports.outlook import leading, true_until
-from pv_pipeline.reports.plan_summary import read_policies
+from pv_pipeline.reports.shift import Record, day_of, read_policies
 from pv_pipeline.reports.site_status import Credit, SiteStatus
+from pv_pipeline.reports.statement import Statement
 from pv_pipeline.storage.paths import safe_name
 from pv_pipeline.storage.project import Project
 
@@ -39,10 +41,10 @@ _INDEX = "index.html"
 class Listing:
     """What the overview says of a site or a grid, as values that JSON can hold.
 
-    `html` has, by language, its `row`, its entry under `attention` and its plan's `teaser`, with
-    links from the language's folder. `urgency` orders those entries, lowest first. `figures` are
-    its rows in the overview's CSV file. In seconds since 1970, `until` is when its page must be
-    written again, and `outdated` is when that page starts to warn of its age.
+    `html` has, by language, its `row`, its entry under `attention`, and its plan's `teaser` and
+    `alarm`, with links from the language's folder. `urgency` orders the entries, lowest first.
+    `figures` are its rows in the overview's CSV file. In seconds since 1970, `until` is when its
+    page must be written again, and `outdated` is when that page starts to warn of its age.
     """
 
     kind: str
@@ -65,6 +67,11 @@ def page_path(kind: str, owner: str) -> str:
     return f"{kind}/{safe_name(owner)}.html"
 
 
+def statement_path(grid: str, month: str) -> str:
+    """The path of a statement's page inside a language's folder. Its CSV file lies beside it."""
+    return f"statements/{safe_name(grid)}_statement_{month}.html"
+
+
 @cache
 def _environment(language: str) -> Environment:
     environment = Environment(
@@ -85,13 +92,29 @@ def _environment(language: str) -> Environment:
     environment.globals |= {
         "t": translator(language),
         "texts": texts(),
+        "written": time.time_ns,
+        "second": pd.Timedelta(seconds=1),
         "languages": LANGUAGES,
         "version": version("pv-pipeline"),
     }
-    functions = (capacities, decimals_for, declared, leading, page_path, traits_of, unit_of)
+    functions = (
+        capacities,
+        decimals_for,
+        day_of,
+        declared,
+        leading,
+        page_path,
+        statement_path,
+        traits_of,
+        unit_of,
+    )
     for helper in (*functions, analysis, timelines):
         environment.globals[helper.__name__.rpartition(".")[2]] = helper
     return environment
+
+
+def _macros(language: str, template: str) -> Any:
+    return _environment(language).get_template(f"{template}.html").module
 
 
 def render(template: str, language: str, path: str, root: str, content: dict[str, Any]) -> str:
@@ -129,7 +152,13 @@ def _site_content(project: Project, status: SiteStatus) -> dict[str, Any]:
 
 
 def _grid_content(project: Project, grid: GridStatus) -> dict[str, Any]:
+    plan = grid.plan
+    record = plan and grid.attempt(lambda: Record(project, grid.id, grid.sites, plan))
+    made = (project.warehouse / "reports" / "en").glob(statement_path(grid.id, "????-??"))
     return {
+        "course": record and grid.attempt(lambda: record.course),
+        "comparison": record and grid.attempt(lambda: record.comparison),
+        "months": sorted((pd.Timestamp(path.stem[-7:]) for path in made), reverse=True),
         "records": grid.attempt(lambda: grid_records(project, grid)) or {},
         "marks": grid.attempt(lambda: grid_caveats(project, grid)),
         "days": grid.attempt(lambda: grid_days(project, grid)) or {},
@@ -163,20 +192,43 @@ def page_files(
     return status.attempt(whole) or in_every_language("failed", {})
 
 
+def statement_files(
+    project: Project, grid: GridStatus, statement: Statement, now: pd.Timestamp
+) -> dict[str, str]:
+    """The text of a statement's page and of its CSV file in every language, by path."""
+    path = statement_path(grid.id, statement.month)
+    files = [downloads.of_statement(grid.id, statement, f"{path.removesuffix('.html')}.csv")]
+    content = {
+        "status": grid,
+        "statement": statement,
+        "policies": grid.file and read_policies(project, grid.id, grid.zone),
+        "credits": grid.credits,
+        "now": now.tz_convert(grid.zone),
+        "outdated": None,
+        "files": files,
+    }
+    pages = {f"{x}/{path}": render("statement", x, path, "../../", content) for x in LANGUAGES}
+    return pages | downloads.texts_of(files)
+
+
 def listing_of(status: SiteStatus | GridStatus, now: pd.Timestamp) -> Listing:
     """What the overview says of a site or a grid whose page has just been made."""
 
     def pieces(language: str) -> dict[str, str]:
-        macros: Any = _environment(language).get_template("fleet.html").module
+        fleet, shift = (_macros(language, name) for name in ("fleet", "shift"))
         return {
-            "row": str(macros.member(status, "")),
-            "attention": str(macros.attention(status)) if status.level != "ok" else "",
-            "teaser": str(macros.teaser(status)) if planned else "",
+            "row": str(fleet.member(status, "")),
+            "attention": str(fleet.attention(status)) if status.level != "ok" else "",
+            "teaser": str(shift.teaser(status)) if plan else "",
+            "alarm": str(shift.alarm(status)) if plan and plan.shortfalls else "",
         }
 
     grid = status if isinstance(status, GridStatus) else None
-    planned, outdated = grid and grid.plan, true_until(status.outlooks, now.tz_convert(status.zone))
+    plan, outdated = grid and grid.plan, true_until(status.outlooks, now.tz_convert(status.zone))
     overdue = [each.overdue_at for each in status.outlooks if each.freshness == "current"]
+    overdue += status.deadlines
+    if plan and not plan.first["replay"]:
+        overdue += [each.end for each in plan.shortfalls]
     return Listing(
         status.kind,
         status.id,

@@ -12,12 +12,15 @@ from typing import ClassVar, NamedTuple, TypeVar
 import pandas as pd
 
 from pv_pipeline.core.errors import PipelineError, describe
+from pv_pipeline.core.frames import stacked
 from pv_pipeline.core.targets import traits_of
+from pv_pipeline.outputs.latest import replay_limit
 from pv_pipeline.reports.localisation import texts
 from pv_pipeline.reports.outlook import Outlook, outlook_of
 from pv_pipeline.sites.service_sources import ARCHIVE
 from pv_pipeline.sites.site import Site, site_tasks
 from pv_pipeline.sites.source_kinds import ACCEPTED
+from pv_pipeline.storage import owner_status
 from pv_pipeline.storage.forecast_log import read_newest
 from pv_pipeline.storage.project import Project, neighbours_of
 from pv_pipeline.storage.state import read_state
@@ -59,13 +62,19 @@ class Credit(NamedTuple):
 @dataclass(kw_only=True)
 class Status:
     """The current state of a site or a grid. `kind` is the folder of its page. `credits` are for
-    the sources whose data the page shows."""
+    the sources whose data the page shows. At its `deadlines`, forecasts become overdue."""
 
     kind: ClassVar[str]
     id: str
     outlooks: list[Outlook] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     credits: set[Credit] = field(default_factory=set)
+    deadlines: list[pd.Timestamp] = field(default_factory=list)
+
+    @property
+    def owner(self) -> str:
+        """Its name in `notices` and in its stored status."""
+        return self.id if self.kind == "sites" else f"grid {self.id}"
 
     @property
     def alerts(self) -> list[Notice]:
@@ -202,29 +211,54 @@ def _last_accepted(project: Project, site_id: str) -> Site | None:
     return None
 
 
-def _notices(project: Project, site: Site) -> list[Notice]:
-    rows = read_table(project, "notices", site.id)
-    if (rows := rows[~rows["code"].isin(_SHOWN_ELSEWHERE)]).empty:
-        return []
-    stages = rows["stage"].mask(rows["stage"].str.startswith("train_"), "training")
-    # The texts for the warnings of these stages name the built-in services.
-    if not all(source.built_in for source in site.sources):
-        stages = stages.mask(stages.isin(_SOURCE_STAGES) & (rows["level"] == "warning"), "source")
-    levels = rows["level"].mask(rows["code"].isin(_NEED_ACTION), "warning")
-    # A message whose code has a text of its own gets its own heading.
-    headings = rows["code"].map(lambda code: code if f"code.{code}" in texts() else "")
-    return [
-        Notice(level, stage, list(own["message"]), list(own["code"].dropna()), at)
-        for (level, stage, _), own in rows.groupby([levels, stages, headings], sort=False)
-        for at in [own["noticed_at"].iloc[0].tz_convert(site.zone)]
+def _unposted(stored: owner_status.Status, posted: pd.Series, now: pd.Timestamp) -> pd.DataFrame:
+    """The alerts of a status that no step posted, such as damage, as rows of `notices`."""
+    replayed = {f"{row['product']}/{row['target']}" for row in stored.forecasts if row["replay"]}
+    rows = [
+        {"stage": each.step, "level": each.level, "message": each.text, "code": each.code}
+        for each in stored.alerts(now)
+        # A page says the others beside the forecast, or finds them in the YAML files as they are.
+        if each.alert not in ("failures", "fallbacks", "overdue")
+        or (each.alert == "overdue" and each.subject in replayed)
+        if not any(message in each.text for message in posted)
     ]
+    return pd.DataFrame(rows).assign(noticed_at=now)
+
+
+def add_notices(
+    project: Project, status: Status, zone: tzinfo, now: pd.Timestamp, built_in: bool = True
+) -> None:
+    """Add the findings of a site's or a grid's steps, and the other alerts of its stored status.
+    `built_in` says that no source is a plug-in."""
+    rows = read_table(project, "notices", status.owner)
+    if stored := owner_status.read_status(project, status.owner):
+        deadlines = (pd.Timestamp(deadline) for deadline in stored.deadlines if deadline)
+        status.deadlines = [deadline for deadline in deadlines if deadline > now]
+        if len(more := _unposted(stored, rows["message"], now)):
+            rows = stacked([rows, more])
+    found: dict[tuple[str, str, str], Notice] = {}
+    columns = (rows[name] for name in ("stage", "level", "message", "code", "noticed_at"))
+    for stage, level, message, code, at in zip(*columns, strict=True):
+        if code in _SHOWN_ELSEWHERE:
+            continue
+        stage = "training" if stage.startswith("train_") else stage
+        # The texts for the warnings of these stages name the built-in services.
+        if not built_in and stage in _SOURCE_STAGES and level == "warning":
+            stage = "source"
+        level = "warning" if code in _NEED_ACTION else level
+        # A message whose code has a text of its own gets its own heading.
+        key = level, stage, code if f"code.{code}" in texts() else ""
+        notice = found.setdefault(key, Notice(level, stage, [], [], at.tz_convert(zone)))
+        notice.messages.append(message)
+        notice.codes.extend([code] if pd.notna(code) else [])
+    status.notices += found.values()
 
 
 def site_outlooks(
     project: Project, site: Site, now: pd.Timestamp, coverage: float
 ) -> list[Outlook]:
     """The newest forecast of each task that has one. `coverage` is that of the reserves, in %."""
-    newest = read_newest(project, "forecasts", site.id, ["product", "target"])
+    newest = read_newest(project, "forecasts", site.id, ["product", "target"], replay_limit([site]))
     return [
         outlook_of(rows, target, bool(rows["replay"].iloc[0]), site.zone, now, coverage)
         for name, target in site_tasks(site)
@@ -273,7 +307,8 @@ def read_site(project: Project, status: SiteStatus, now: pd.Timestamp) -> None:
     """Add what the warehouse holds at `now` to a site from `sites_of`."""
     if site := status.site:
         outlooks = partial(site_outlooks, project, site, now, status.reserve_coverage)
-        status.notices.extend(status.attempt(partial(_notices, project, site)) or [])
+        built_in = all(source.built_in for source in site.sources)
+        status.attempt(partial(add_notices, project, status, site.zone, now, built_in))
         status.outlooks = status.attempt(outlooks) or []
         credits = partial(_credits, project, [site, *status.neighbours])
         status.credits = status.attempt(credits) or set()

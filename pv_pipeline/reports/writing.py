@@ -12,14 +12,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
 
-from pv_pipeline.core.atomic import PARTIAL, move, remove, write_atomically
+from pv_pipeline.core.atomic import RETRY_SECONDS, write_atomically
 from pv_pipeline.core.errors import PipelineError
 from pv_pipeline.core.processors import command_processes
 from pv_pipeline.reports.grid_status import GridStatus, grids_of, read_grid
@@ -30,9 +31,14 @@ from pv_pipeline.reports.rendering import (
     overview_files,
     page_files,
     page_path,
+    statement_files,
+    statement_path,
 )
 from pv_pipeline.reports.site_status import SiteStatus, read_site, sites_of
-from pv_pipeline.storage.paths import safe_name
+from pv_pipeline.reports.statement import Statement, make_statement, month_before
+from pv_pipeline.sites.fields import nearest
+from pv_pipeline.storage.owner_status import status_file
+from pv_pipeline.storage.paths import safe_name, table_folder
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
 from pv_pipeline.storage.state import lock
@@ -41,6 +47,7 @@ _PACKAGE = Path(__file__).parent
 _RECORD = ".pages.json"
 # With fewer pages than this, starting another process takes longer than writing them.
 _PAGES_FOR_A_PROCESS = 40
+_DAYS_FOR_LATE_READINGS = 10
 # The report writes `statements` itself.
 _GRID_TABLES = {n for n, s in SCHEMAS.items() if "grid" in list(s.columns)[:1]} - {"statements"}
 _SITE_TABLES = {name for name, schema in SCHEMAS.items() if "site" in schema.columns}
@@ -81,7 +88,7 @@ def _states(folder: Path) -> list[tuple[str, int, int]]:
 
 
 class _Tables:
-    """Digests of the files of each site and grid, as they were when first asked for."""
+    """Digests of each site's and grid's tables and status, as they were when first asked for."""
 
     def __init__(self, project: Project) -> None:
         self._folders = defaultdict(list)
@@ -90,6 +97,8 @@ class _Tables:
             kind = "grids" if table in _GRID_TABLES else "sites"
             for folder in project.warehouse.glob(f"tables/{table}/*"):
                 self._folders[kind, folder.name].append(folder)
+        for folder in status_file(project, "any").parents[1].glob("*"):
+            self._folders["sites", folder.name].append(folder)
 
     def digest(self, owners: list[list[str]]) -> str:
         """One digest for these owners, each of which is a kind and an id."""
@@ -117,16 +126,14 @@ def _save(folder: Path, files: dict[str, str]) -> dict[str, int]:
     power cut has emptied has the wrong size, and is written again."""
     sizes = {}
     for name, text in files.items():
-        (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
-        aside = path.with_name(f".{path.name}{PARTIAL}")
-        sizes[name] = aside.write_bytes(text.encode())
+        content, is_csv = text.encode(), name.endswith(".csv")
+        sizes[name] = len(content)
         try:
-            move(aside, path, seconds=2 if path.suffix == ".csv" else 10)
+            write_atomically(folder / name, content, 2 if is_csv else RETRY_SECONDS, durable=False)
         except PermissionError:
             # Excel keeps a file from being replaced. The next report tries again.
-            if path.suffix != ".csv":
+            if not is_csv:
                 raise
-            remove(aside)
             sizes[name] = -1
     return sizes
 
@@ -151,6 +158,34 @@ def _holds(page: _Written, folder: Path, tables: _Tables, now: pd.Timestamp) -> 
     return False
 
 
+def _save_statement(
+    project: Project, grid: GridStatus, month: pd.Period, now: pd.Timestamp
+) -> Statement:
+    statement = make_statement(project, grid.id, grid.sites, grid.file, grid.zone, month)
+    if not statement.is_empty:
+        _save(project.warehouse / "reports", statement_files(project, grid, statement, now))
+    return statement
+
+
+def _update_last_statement(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
+    """Make last month's statement, and make it again when late readings or settings change it."""
+    replays = [outlook.issue_time for outlook in grid.outlooks if outlook.replay]
+    today = (max(replays) if replays else now.tz_convert(grid.zone)).date()
+    month, folder = month_before(today), project.warehouse / "reports"
+    tables = [table_folder(project, "observations", site.id) for site in grid.sites]
+    tables.append(table_folder(project, "grid_readings", grid.id))
+    # The month's last hours may lie in the next month's files, which grow all the time.
+    newer = min(today.day, _DAYS_FOR_LATE_READINGS)
+    files = [[state for state in _states(each) if str(month) in state[0]] for each in tables]
+    inputs = _digest([_code_digest(), str(month), files, newer, grid.file, grid.sites])
+    record = folder / ".statements" / safe_name(grid.id)
+    made = [folder / each / statement_path(grid.id, str(month)) for each in LANGUAGES]
+    known = record.exists() and record.read_bytes() == inputs.encode()
+    if not known or (any(files) and not all(path.exists() for path in made)):
+        _save_statement(project, grid, month, now)
+        _save(record.parent, {record.name: inputs})
+
+
 def _write_group(
     project: Project,
     statuses: list[SiteStatus | GridStatus],
@@ -165,6 +200,8 @@ def _write_group(
         else:
             read_site(project, status, now)
         if (path := page_path(status.kind, status.id)) in wanted:
+            if isinstance(status, GridStatus):
+                status.attempt(partial(_update_last_statement, project, status, now))
             sizes = _save(project.warehouse / "reports", page_files(project, status, now))
             written[path] = sizes, listing_of(status, now)
     return written
@@ -198,11 +235,12 @@ def _update_pages(
     project: Project,
     pages: dict[str, _Written],
     tables: _Tables,
-    chosen: Callable[[str], bool],
+    renew: bool,
     now: pd.Timestamp,
     progress: Callable[[str], None],
 ) -> dict[str, _Written]:
-    """Write each chosen page that no longer holds. Returns the records of all the pages."""
+    """Write the pages that are not among `pages` and, with `renew`, those that no longer hold.
+    Returns the records of all the pages."""
     folder, sites = project.warehouse / "reports", sites_of(project)
     everything: Iterable[SiteStatus | GridStatus] = [*sites, *grids_of(project, sites)]
     kept, stale, inputs = {}, {}, {}
@@ -210,7 +248,7 @@ def _update_pages(
         page = pages.get(path := page_path(status.kind, status.id))
         settings = _digest(status.settings)
         if page and (
-            not chosen(path) or (page.settings == settings and _holds(page, folder, tables, now))
+            not renew or (page.settings == settings and _holds(page, folder, tables, now))
         ):
             kept[path] = page
         else:
@@ -227,9 +265,13 @@ def _update_pages(
 
 
 def _remove_others(folder: Path, kept: set[str]) -> None:
-    for inside in (f"{each}/{kind}" for each in LANGUAGES for kind in ("sites", "grids", "files")):
-        for path in (folder / inside).glob("*"):
-            if f"{inside}/{path.name}" not in kept:
+    """Delete older downloads, and the pages and statements of sites and grids that are gone."""
+    for language, kind in product(LANGUAGES, ("sites", "grids", "files", "statements")):
+        for path in (folder / language / kind).glob("*"):
+            name = f"{language}/{kind}/{path.name}"
+            if kind == "statements":
+                name = f"{language}/grids/{path.name.rpartition('_statement_')[0]}.html"
+            if name not in kept:
                 # A file that is open in Excel is left for the next report.
                 with suppress(PermissionError):
                     path.unlink()
@@ -244,7 +286,7 @@ def write_report(
 ) -> Path:
     """Update `warehouse/reports` in every language, and return the path of its index, which is in
     `language`. If a page fails, the reason is shown on it and passed to `progress`, and the other
-    pages are still written. With `grids`, the only pages that are replaced are theirs."""
+    pages are still written. With `grids`, their pages are replaced, and no others are."""
     language = language or project.settings().language
     if language not in LANGUAGES:
         raise PipelineError(
@@ -259,10 +301,13 @@ def write_report(
         own = [state for state in _states(project.root) if state[0] == "settings.yaml"]
         files = [_states(project.root / name) for name in ("sites", "grids")]
         setup, tables = _digest([project.root, own, files]), _Tables(project)
-        if setup != before or not all(_holds(p, folder, tables, moment) for p in pages.values()):
-            pages = _update_pages(
-                project, pages, tables, lambda path: grids is None or path in only, moment, progress
-            )
+        kept = {path: page for path, page in pages.items() if path not in only}
+        if (
+            only
+            or setup != before
+            or not all(_holds(p, folder, tables, moment) for p in pages.values())
+        ):
+            pages = _update_pages(project, kept, tables, grids is None, moment, progress)
             # Pages that were passed over may not show the changed files yet.
             record = {"code": _code_digest(), "setup": setup if grids is None else before}
             write_atomically(folder / _RECORD, json.dumps(record | {"pages": pages}, default=vars))
@@ -270,3 +315,29 @@ def write_report(
         overview = _save(folder, overview_files(listings, language, moment))
         _remove_others(folder, {*overview, *(name for p in pages.values() for name in p.sizes)})
     return folder / "index.html"
+
+
+def write_statement(
+    project: Project, grid: str, month: str | None = None, now: datetime | None = None
+) -> tuple[Statement, Path]:
+    """Make a grid's statement for a month such as `2026-11`, by default the last one, and link it
+    from the grid's page. Returns it with the path of its page in the project's language."""
+    grids = {each.id: each for each in grids_of(project, sites_of(project))}
+    if (status := grids.get(grid)) is None:
+        raise PipelineError(
+            f"No site that forecasts load or generation has `grid: {grid}`. {nearest(grid, grids)}"
+        )
+    moment, folder = pd.Timestamp(now or pd.Timestamp.now("UTC")), project.warehouse / "reports"
+    period = pd.Period(month, "M") if month else month_before(moment.tz_convert(status.zone))
+    with lock(project, "_project", "report"):
+        for member in status.members:
+            read_site(project, member, moment)
+        read_grid(project, status, moment)
+        statement = _save_statement(project, status, period, moment)
+    if statement.is_empty:
+        raise PipelineError(
+            f"The grid {grid} has no readings in {period}. Choose another month with --month, or "
+            "run `pv-pipeline forecast` to read new files."
+        )
+    write_report(project, now=moment, grids=[grid])
+    return statement, folder / project.settings().language / statement_path(grid, statement.month)

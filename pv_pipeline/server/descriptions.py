@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from pv_pipeline.outputs.latest import CONTROL_COLUMNS
 from pv_pipeline.outputs.webhook import ALERT_KINDS
 from pv_pipeline.storage.schemas import SCHEMAS, Columns
 
@@ -30,12 +31,13 @@ class ListedSite(BaseModel):
 
 
 class ListedGrid(BaseModel):
-    """A grid, and the paths of its forecast and, if it has a grid file, of its dispatch plan."""
+    """A grid, and the paths of its forecast and, if it has a grid file, of its plan."""
 
     grid: str
     sites: list[str]
     forecast: str
     dispatch: str | None
+    control: str | None
 
 
 class HealthAlert(BaseModel):
@@ -101,6 +103,31 @@ def forecast_replies(table: str) -> dict[int | str, dict[str, Any]]:
         }
     )
     document["properties"]["rows"] = {"type": "array", "items": _object(_UNIT | columns | _UTC)}
+    return _replies(document)
+
+
+def control_replies() -> dict[int | str, dict[str, Any]]:
+    """Return FastAPI's `responses` for the plan that a controller gets."""
+    shared = {name: SCHEMAS["dispatch_plans"].columns[name] for name in ("issue_time", "replay")}
+    row = _object(
+        {name: ("time", f"The interval's {name}") for name in ("start", "end")}
+        | {f"{name}_utc": ("time", f"`{name}` in UTC") for name in ("start", "end")}
+        | {name: ("number", meaning) for name, (_, _, meaning) in CONTROL_COLUMNS.items()}
+        | {"start_next": ("text", "The genset to start if the reserve falls too low")}
+        | shared
+    )
+    row["patternProperties"] = {
+        r"^running\.": {"type": "integer", "description": "How many gensets of that name run"},
+        r"^power_kw\.": {"type": "number", "description": "Their total power"},
+    }
+    heading = {"grid": ("text", "The grid's name"), "timezone": ("text", "That of the local times")}
+    document = _object(heading | shared)
+    actions = {"type": "array", "description": "Each start and stop, with its time and reason"}
+    document["properties"] |= {"actions": actions, "rows": {"type": "array", "items": row}}
+    return _replies(document)
+
+
+def _replies(document: dict[str, Any]) -> dict[int | str, dict[str, Any]]:
     content = {"application/json": {"schema": document}, "text/csv": {"schema": {"type": "string"}}}
     return {
         200: {"description": "A row for each interval. Missing is null.", "content": content},

@@ -6,6 +6,7 @@ and on Windows does not keep the pipeline from replacing it.
 
 import hashlib
 import json
+from contextlib import suppress
 from importlib.metadata import version
 from mimetypes import MimeTypes
 from typing import Annotated, Any, Literal
@@ -53,7 +54,8 @@ def _forecast(
         raise HTTPException(404, "There is no forecast yet. Run `pv-pipeline forecast`.")
     if unknown := sorted(set(request.query_params) - set(only) - {"_"}):
         # A mistyped filter would otherwise give the rows of another variable.
-        raise HTTPException(400, f"'{unknown[0]}' is no filter. Use {' or '.join(only)}.")
+        remedy = f"Use {' or '.join(only)}." if only else "Leave it out."
+        raise HTTPException(400, f"'{unknown[0]}' is no filter. {remedy}")
     rows = document["rows"]
     for column, wanted in only.items():
         if wanted is not None:
@@ -88,6 +90,12 @@ def _forecast_routes(project: Project) -> APIRouter:
         if grid not in grids():
             raise HTTPException(404, f"There is no such grid. {_API}/grids lists them.")
 
+    def plan(kind: str, grid: str) -> dict[str, Any] | None:
+        check_grid(grid)
+        if grid not in project.grid_files():
+            raise HTTPException(404, "The grid has no plan. Describe its gensets in grids/.")
+        return export(kind, grid)
+
     @router.get("/sites")
     def list_sites() -> list[descriptions.ListedSite]:
         """Every site, by id."""
@@ -112,6 +120,7 @@ def _forecast_routes(project: Project) -> APIRouter:
                 sites=sites,
                 forecast=_path("grids", grid, "forecast"),
                 dispatch=_path("grids", grid, "dispatch") if grid in planned else None,
+                control=_path("grids", grid, "control") if grid in planned else None,
             )
             for grid, sites in sorted(grids().items())
         ]
@@ -145,10 +154,20 @@ def _forecast_routes(project: Project) -> APIRouter:
         request: Request, grid: str, format: Format, kind: Only = None, unit: Only = None
     ) -> Response:
         """The latest plan for a grid's gensets and battery."""
-        check_grid(grid)
-        if grid not in project.grid_files():
-            raise HTTPException(404, "The grid has no plan. Describe its gensets in grids/.")
-        return _forecast(request, export("dispatch", grid), format, kind=kind, unit=unit)
+        return _forecast(request, plan("dispatch", grid), format, kind=kind, unit=unit)
+
+    @router.get("/grids/{grid:path}/control.{format}", responses=descriptions.control_replies())
+    def control(request: Request, grid: str, format: Format) -> Response:
+        """The same plan for a controller: each interval's gensets, battery target and reserve."""
+        return _forecast(request, plan("control", grid), format)
+
+    @router.get("/grids/{grid:path}/file.json", include_in_schema=False)
+    def grid_file(grid: str) -> dict[str, str | None]:
+        """The digest of a grid's file, or null if it is broken. An open page compares it."""
+        with suppress(PipelineError):
+            if fleet := project.grid_file(grid):
+                return {"digest": fleet.digest()}
+        return {"digest": None}
 
     return router
 

@@ -6,8 +6,8 @@ import numpy as np
 import yaml
 
 from pv_pipeline.stages import graph
-from pv_pipeline.stages.cache import Context, refresh
-from pv_pipeline.stages.operation.cycle import run_cycle
+from pv_pipeline.stages.cache import Context
+from pv_pipeline.stages.operation.cycle import run_step, run_steps
 from pv_pipeline.storage.project import Project
 from tests.support.histories import ISLAND, island, island_frame
 from tests.support.services import FakeOpenMeteo, FakePvgis
@@ -88,15 +88,15 @@ def run_archipelago(root):
         context = Context(project, started=NOW)
         for site in context.sites.values():
             for stage in graph.PREPARATION:
-                refresh(stage, context, site)
-            if graph.result_of(context, site, graph.PLAN).data["trainable"]:
+                run_step(context, stage, site)
+            if context.result(graph.PLAN, site).record.trainable:
                 for model in graph.wanted_models(site):
-                    refresh(graph.training(model), context, site)
+                    run_step(context, graph.training(model), site)
             for stage in graph.EVALUATION:
-                refresh(stage, context, site)
+                run_step(context, stage, site)
     days_before = Context(project, since=NOW.replace(day=4), started=NOW.replace(day=9))
     for run, site_ids in ((days_before, ["town"]), (context, list(context.sites))):
-        night = run_cycle(run, site_ids, lambda *_: None, graph.PUBLICATION)
+        night = run_steps(run, site_ids, (*graph.PUBLICATION, *graph.GRID_EVALUATION))
         assert not night.failures
     (root / "sites" / "typo.yaml").write_text("latitud: <i>1</i>\n")
     return project

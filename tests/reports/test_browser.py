@@ -10,20 +10,12 @@ import pytest
 from pv_pipeline.reports.charts.drawing import as_label
 from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, MARKUP_NAME, NOW
 from tests.reports.reading import page_file
-from tests.support.browser import chromium, watch_errors
+from tests.support.browser import OVERFLOWING, watch_errors
 
 DRAWN = """[...document.querySelectorAll('.chart')].every(
     (box) => box.querySelector('.main-svg')?.width.baseVal.value === box.clientWidth)"""
 MARKS_DRAWN = """[...document.querySelectorAll('.chart')].map(
     (box) => box.querySelectorAll('.js-line, .point, .hm image').length)"""
-OVERFLOWING = """[document.documentElement, ...document.querySelectorAll('.scroll, .jumps')].filter(
-    (box) => box.scrollWidth > box.clientWidth).length"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as opened:
-        yield opened
 
 
 @pytest.fixture

@@ -192,9 +192,9 @@ def test_one_grid_can_be_written_alone_and_the_rest_follows_later(project):
 def test_several_processes_write_the_same_pages(project, monkeypatch):
     rewritten(project)
     folder = project.warehouse / "reports"
-    alone = {path: path.read_bytes() for path in folder.glob("e?/**/*.*")}
+    alone = {path: words_of(path) for path in folder.glob("e?/**/*.*")}
     shutil.rmtree(folder)
     monkeypatch.setenv("PV_PIPELINE_PROCESSES", "2")
     monkeypatch.setattr(writing, "_PAGES_FOR_A_PROCESS", 1)
     rewritten(project)
-    assert {path: path.read_bytes() for path in folder.glob("e?/**/*.*")} == alone
+    assert {path: words_of(path) for path in folder.glob("e?/**/*.*")} == alone

@@ -5,15 +5,16 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from pv_pipeline.core.messages import coded
+from pv_pipeline.core.messages import Finding
 from pv_pipeline.reports.localisation import LANGUAGES, Translator
 from pv_pipeline.reports.site_status import read_site, sites_of
 from pv_pipeline.reports.writing import write_report
 from pv_pipeline.stages import graph
 from pv_pipeline.stages.cache import Context
-from pv_pipeline.stages.operation.cycle import run_cycle
+from pv_pipeline.stages.operation.cycle import run_steps
 from pv_pipeline.storage.database import query
 from pv_pipeline.storage.notices import post_notices
+from pv_pipeline.storage.owner_status import read_status, write_status
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.tables import part_file, read_table
 from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, NOW, write_site
@@ -35,7 +36,7 @@ from tests.reports.reading import page_file, words_of
 )
 def test_a_banner_names_the_service_that_failed(project, stage, message, english, spanish):
     keep_only(project, FORMULA)
-    post_notices(project, FORMULA, stage, {"warning": [message]}, NOW)
+    post_notices(project, FORMULA, stage, [Finding("warning", None, message)], NOW)
     write_report(project, now=NOW)
     for owner in (FORMULA, None):
         text = words_of(page_file(project, owner))
@@ -61,7 +62,7 @@ def test_rewording_a_message_changes_nothing_but_its_text(tmp_path, stage, code,
     write_site(project, "new")
     misleading = "No current weather forecast: the champion loses, and has drifted"
     for text in (misleading, "It comes from a fallback", "Other words"):
-        post_notices(project, "new", stage, {"warning": [coded(code, text)]}, NOW)
+        post_notices(project, "new", stage, [Finding("warning", code, text)], NOW)
         write_report(project, now=NOW)
         files = [page_file(project, owner, each) for owner in ("new", None) for each in LANGUAGES]
         pages.append([words_of(path).replace(text, "MESSAGE") for path in files])
@@ -82,7 +83,9 @@ def test_the_stages_give_their_codes(archipelago):
 def test_a_notice_from_before_codes_is_shown_under_a_general_heading(tmp_path):
     project = Project(tmp_path).open()
     write_site(project, "old")
-    post_notices(project, "old", "live_scores", {"warning": ["load has drifted."]}, NOW)
+    post_notices(
+        project, "old", "live_scores", [Finding("warning", None, "load has drifted.")], NOW
+    )
     path = part_file(project, "notices", "old", "live_scores")
     pq.write_table(pq.ParquetFile(path).read().drop_columns("code"), path)
     write_report(project, now=NOW)
@@ -104,7 +107,7 @@ def test_the_archive_is_credited_where_it_replaces_pvgis(project):
 def test_a_banner_names_the_file_that_failed(project):
     keep_only(project, MARKUP_ID)
     (project.root / "other.csv").write_text("time,watts\n2024-05-01 12:00Z,1\n")
-    run_cycle(Context(project, started=NOW), [MARKUP_ID], lambda *_: None, [graph.READINGS])
+    run_steps(Context(project, started=NOW), [MARKUP_ID], [graph.READINGS])
     write_report(project, now=NOW)
     for owner in (MARKUP_ID, None):
         text = words_of(page_file(project, owner))
@@ -172,3 +175,17 @@ def test_the_first_tested_forecast_is_told_from_the_start_of_the_held_out_data(p
         f"Held out from {words.day(held_out)} "
         f"The test’s first forecast was issued on {words.day(first)}."
     ) in text
+
+
+def test_the_overview_raises_the_alerts_that_health_raises(project):
+    keep_only(project, FORMULA)
+    change(project, "forecasts", FORMULA, lambda rows: rows.assign(replay=True))
+    status = read_status(project, FORMULA)
+    status.findings.append(Finding("warning", "damage", "v1 is torn.", "damage", step="champion"))
+    status.forecasts[0]["replay"] = True
+    write_status(project, status)
+    write_report(project, now=NOW)
+    assert "v1 is torn." in words_of(page_file(project, FORMULA))
+    assert "should have been issued" not in words_of(page_file(project))
+    write_report(project, now=NOW + pd.Timedelta(hours=27))
+    assert "should have been issued" in words_of(page_file(project))

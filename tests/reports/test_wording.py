@@ -13,12 +13,14 @@ from pv_pipeline.cleaning import flags
 from pv_pipeline.core.glossary import GLOSSARY
 from pv_pipeline.forecasting import basis
 from pv_pipeline.forecasting.ensemble import FALLBACK_LEVELS
+from pv_pipeline.forecasting.grid.actions import Reason
 from pv_pipeline.reports.localisation import Translator, catalogue, texts
 
 EN, ES = Translator("en"), Translator("es")
 SAME_IN_BOTH = {
     "data.variable",
     "plan.short_heading",
+    "control.power_kw",
     "source.open_meteo",
     "training.no",
     "verdict.real",
@@ -55,7 +57,7 @@ def test_templates_hold_no_words_of_their_own():
     for path in (Path(reports.__file__).parent / "templates").iterdir():
         logic = r"\{\{.*?\}\}|\{%.*?%\}|\{#.*?#\}"
         text = re.sub(logic, " ", path.read_text(encoding="utf-8"), flags=re.S)
-        text = re.sub(r"<code>.*?</code>|<[^>]*>", " ", text)
+        text = re.sub(r'<code>.*?</code>|<[^>]*>| data-\w+="| hidden\b', " ", text)
         assert set(re.findall(r"[A-Za-z]{2,}", text)) <= names, path.name
 
 
@@ -65,6 +67,7 @@ def test_every_name_that_the_tables_hold_is_translated():
         "variable": GLOSSARY,
         "basis": basis.BASES,
         "cause": causes,
+        "reason": Reason,
         "member": FALLBACK_LEVELS.keys() & basis.BASES,
         "flag": [*flags.KEPT, *flags.REJECTED, *flags.FILLS],
     }.items():

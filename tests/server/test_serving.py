@@ -87,6 +87,23 @@ def test_each_forecast_is_that_of_its_table_and_as_described(project, url, web):
     assert files() == before
 
 
+def test_a_controller_gets_each_intervals_gensets_and_reserve(project, url, web):
+    address = web.get(f"{url}api/v1/grids").json()[0]["control"]
+    document = web.get(url + address[1:]).json()
+    assert document == json.loads(latest_file(project, "control", "g", "json").read_bytes())
+    planned = table(project, "dispatch_plans", "kind = 'generator'").sort_values("valid_time")
+    rows = pd.DataFrame(document["rows"])
+    assert rows["running.genset"].tolist() == planned["running"].tolist()
+    assert pd.to_datetime(rows["end_utc"]).tolist() == planned["valid_time"].tolist()
+    assert rows["start"][1:].tolist() == rows["end"][:-1].tolist()
+    assert rows["battery_target_kwh"].isna().all(), "a missing battery is not an empty one"
+    started = rows["start"][planned["starts"].to_numpy() > 0]
+    starts = [each["time"][:13] for each in document["actions"] if each["kind"] == "start"]
+    assert starts == [time[:13] for time in started] != []
+    as_csv = web.get(url + address[1:].replace(".json", ".csv"))
+    assert as_csv.content == latest_file(project, "control", "g", "csv").read_bytes()
+
+
 def test_filters_and_conditional_requests(project, url, web):
     load = web.get(f"{url}{SITE}.csv?target=load&product=main")
     assert set(pd.read_csv(io.StringIO(load.text))["target"]) == {"load"}

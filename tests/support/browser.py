@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 import pytest
 
+OVERFLOWING = """[document.documentElement, ...document.querySelectorAll('.scroll, .jumps')].filter(
+    (box) => box.scrollWidth > box.clientWidth).length"""
 _QUIET = [
     "--disable-background-networking",
     "--disable-component-update",

@@ -10,7 +10,9 @@ import pandas as pd
 
 from pv_pipeline.reports.charts.drawing import (
     AMBER,
+    BLUE,
     FAINT,
+    GREEN,
     GREY,
     INK,
     RED,
@@ -24,12 +26,13 @@ from pv_pipeline.reports.charts.drawing import (
     stride,
 )
 from pv_pipeline.reports.localisation import Translator, decimals_for, unit_of
-from pv_pipeline.reports.outlook import DEMAND, GENERATION, Outlook
-from pv_pipeline.reports.plan_summary import Plan
+from pv_pipeline.reports.outlook import Outlook
+from pv_pipeline.reports.shift import Course, Plan
 
 _MAX_TICKS = 7
 _TICK_MINUTES = (5, 15, 30, 60, 120, 180, 360, 720, 1440)
 _MAX_GENSET_SHADES = 3
+_NEGLIGIBLE_KW = 0.01
 _BANDS = (
     (98, "q01", "q99", 0.07),
     (90, "q05", "q95", 0.12),
@@ -174,33 +177,53 @@ def reserve(outlook: Outlook, t: Translator) -> Drawing:
     return drawing
 
 
-def stack(plan: Plan, t: Translator) -> Drawing:
-    """What supplies the load in each interval of the plan's main period, in kW. The bars above
-    zero, less those below it, add up to the load."""
-    outlook, ends = plan.outlook, plan.ends
-    means = {each.target: each.rows["mean"].reindex(ends) for each in (outlook, *plan.parts)}
-    drawing = _timeline(outlook.headline.rows, outlook.step, outlook.target, t)
-    gensets = plan.of_kind("generator", "power_kw")
-    layers = [(t("plan.generators"), GREY, plan.total("generator"))]
-    if len(gensets.columns) <= _MAX_GENSET_SHADES:
+def supply(course: Course, t: Translator, plan: Plan | None = None) -> Drawing:
+    """What is planned to supply the load, in kW, with what was measured. The bars above zero, less
+    those below it, add up to the load. With `plan`, it shows one of its days at a time."""
+    planned, ends = course.planned, course.planned.index
+    load = planned["load"].fillna(planned["generator"])
+    drawing = _timeline(load.to_frame("mean"), course.step, "load", t)
+    layers = [(t("plan.generators"), faded(INK, 0.5), planned["generator"])]
+    if len(course.gensets.columns) <= _MAX_GENSET_SHADES and plan is None:
         layers = [
-            (t("plan.genset", name=name), faded(INK, 0.75 - 0.25 * n), gensets[name])
-            for n, name in enumerate(gensets)
+            (t("plan.genset", name=name), faded(INK, 0.7 - 0.22 * n), course.gensets[name])
+            for n, name in enumerate(course.gensets)
         ]
-    layers += [
-        (t.term("plan", name), faded(colour_of(name), 0.85), means[name])
-        for name in reversed(GENERATION)
-        if name in means
-    ]
-    others = {"battery": VIOLET, "curtailed": faded(AMBER, 0.3), "unserved": RED}
-    layers += [(t(f"plan.{kind}"), colour, plan.total(kind)) for kind, colour in others.items()]
+    others = {"renewables": faded(GREEN, 0.6), "battery": faded(VIOLET, 0.7), "unserved": RED}
+    others["curtailed"] = faded(AMBER, 0.4)
+    layers += [(t(f"plan.{kind}"), colour, planned[kind]) for kind, colour in others.items()]
     for name, colour, power in layers:
-        if largest(power[ends]) > 0:
-            drawing.bars(name, colour, power[ends])
-    for name in means.keys() & DEMAND:
-        drawing.line(t.term("variable", name), colour_of(name), means[name], 2.5)
-    drawing.layout |= {"barmode": "relative", "bargap": 0.08}
+        if largest(power) > _NEGLIGIBLE_KW:
+            drawing.bars(name, colour, power)
+    if planned["load"].notna().any():
+        drawing.line(t("plan.load"), BLUE, planned["load"], 1.5, "dot")
+    for name, power in course.measured.items():
+        label = t(f"plan.{'modelled' if course.modelled else 'measured'}_{name}")
+        drawing.line(label, INK if name == "generator" else BLUE, power, 3)
+    drawing.layout |= {"barmode": "relative", "bargap": 0.08 if len(ends) < 100 else 0}
+    if plan:
+        _show_by_day(drawing, course, plan)
     return drawing
+
+
+def _show_by_day(drawing: Drawing, course: Course, plan: Plan) -> None:
+    """`meta` lets `static/report.js` show the present day and mark the present time."""
+    ends, step, ticks, days = course.planned.index, course.step, {}, []
+    for day in plan.days:
+        left, right = (_position(ends, step, edge) for edge in (day.start, day.end))
+        axis = time_axis(ends[(ends > day.start) & (ends <= day.end)], step, drawing.translator)
+        places = np.round(np.add(axis["tickvals"], left + 0.5), 3).tolist()
+        ticks |= dict(zip(places, axis["ticktext"], strict=True))
+        days.append({"until": day.end.timestamp(), "range": [left, right]})
+    drawing.layout["xaxis"] |= {"tickvals": list(ticks), "ticktext": list(ticks.values())}
+    drawing.layout["margin"] = {"t": 20}
+    start, now = plan.days[0].start.timestamp(), drawing.translator("shift.now")
+    drawing.layout["meta"] = {
+        "start": start,
+        "step": step.total_seconds(),
+        "days": days,
+        "now": now,
+    }
 
 
 def week(
