@@ -14,6 +14,7 @@ from pv_pipeline.cli.console import make_output_safe
 from pv_pipeline.cli.doctor import doctor
 from pv_pipeline.cli.manage_sites import forget, remove_site, rename_site
 from pv_pipeline.cli.materialize import demo, forecast, report, rollback, run
+from pv_pipeline.cli.monthly_statement import statement
 from pv_pipeline.cli.read import read
 from pv_pipeline.cli.servers import serve, ui, worker
 from pv_pipeline.cli.sql import sql
@@ -64,5 +65,6 @@ for command in (
     accept,
     arrivals,
     undo,
+    statement,
 ):
     main.add_command(command)
