@@ -197,7 +197,9 @@ def is_total(name: str) -> bool:
 
 def is_part(name: str) -> bool:
     """Return whether a header names one part of a plant."""
-    return bool(re.search(r"\b(inv|string|mppt|turbin|wtg|aerogen|(wt|pv|fv|l) ?\d)", _text(name)))
+    return bool(
+        re.search(r"\b(inv|string|mppt|turbin|wtg|aerogen|(wt|[ep]?pv|fv|l) ?\d)", _text(name))
+    )
 
 
 def says_air(name: str) -> bool:

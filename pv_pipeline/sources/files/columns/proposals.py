@@ -82,7 +82,7 @@ class Sample:
         return names.bare_unit(cells[0]) if len(cells) == 1 or (beside and cells) else None
 
 
-@dataclass
+@dataclass(eq=False)
 class _Candidate:
     """One column, or several that are added up. `values` are in the variable's stored unit."""
 
@@ -97,9 +97,11 @@ class _Candidate:
         return " + ".join(map(quoted, self.headers))
 
     @property
-    def is_direct(self) -> bool:
-        """A counter is coarse, and a sum may lack a part or be measured before the inverter."""
-        return len(self.headers) == 1 and self.unit.kind != "counter"
+    def directness(self) -> tuple[int, int]:
+        """A sum may lack a part or be measured before the inverter, and a counter is coarse."""
+        if self.unit.kind == "counter":
+            return 0, self.values.nunique()
+        return 1, len(self.headers) == 1
 
 
 def _unit_in_legend(legend: Rows, name: str) -> Unit | None:
@@ -297,14 +299,18 @@ def _objection(each: _Candidate, sample: Sample, power: _Candidate | None) -> st
     return None
 
 
+def _ratio(one: _Candidate, other: _Candidate) -> float:
+    """The energy of `other` over that of `one`, at the times that both have."""
+    if one.values.index.hasnans:
+        return np.nan
+    first, second = pd.concat([one.values, other.values], axis=1, join="inner").sum()
+    return second / first if first > 0 else np.nan
+
+
 def _agree(one: _Candidate, other: _Candidate) -> bool:
     """Whether two columns give the same energy within a tenth. A guessed unit may be 1,000 off."""
-    if one.values.index.hasnans:
-        return False
-    both = pd.concat([one.values, other.values], axis=1, join="inner", ignore_index=True)
-    first, second = both.sum()
-    factors = (1,) if one.stated and other.stated else (1e-3, 1, 1e3)
-    return any(abs(first - second * factor) <= 0.1 * first for factor in factors) and first > 0
+    factors = np.array([1] if one.stated and other.stated else [1e-3, 1, 1e3])
+    return one is other or bool((abs(_ratio(one, other) * factors - 1) <= 0.1).any())
 
 
 def _says_less(one: _Candidate, other: _Candidate) -> bool:
@@ -318,16 +324,17 @@ def _choose(rivals: list[_Candidate], said: list[str]) -> _Candidate | None:
     top = [each for each in top if not any(_says_less(other, each) for other in top)]
     best, variable = top[0], top[0].variable
     if variable in _POWERS:
-        # A sum or a counter gives way to one column that holds the same.
-        alike = [each for each in rivals if each is best or _agree(best, each)]
-        if differing := [each for each in top if not any(each is other for other in alike)]:
+        alike = [each for each in rivals if _agree(best, each)]
+        # Beside a larger one, the best header may be that of a part.
+        larger = [each for each in rivals if each.stated and best.stated and _ratio(best, each) > 1]
+        if differing := [each for each in (*top, *larger) if each not in alike]:
             said.append(
                 f"{best} is not taken for {variable}, because {differing[0]} fits as well and has "
                 "other values. In `from`, name one, or list those that must be added up."
             )
             return None
-        best = best if best.is_direct else next((c for c in alike if c.is_direct), best)
-        top = [each for each in rivals if each.score == best.score or not _agree(best, each)]
+        best = max([best, *alike], key=lambda each: each.directness)
+        top = [each for each in rivals if each.score == best.score or each not in alike]
     if len(best.headers) > 1:
         said.append(f"{variable} is taken as the sum of {', '.join(map(quoted, best.headers))}.")
     if other := next((each for each in top if each is not best), None):
@@ -349,11 +356,11 @@ def propose_columns(
     unnamed = [each for each in candidates if each.variable == _UNNAMED]
     kinds = kinds_of_plant(sample.table, sample.rows) if unnamed else None
     verdicts = {
-        str(each): _whose_power(each, sample, [c for c in candidates if c is not each], kinds)
+        each: _whose_power(each, sample, [c for c in candidates if c is not each], kinds)
         for each in unnamed
     }
     for each in unnamed:
-        each.variable = verdicts[str(each)][0] or _UNNAMED
+        each.variable = verdicts[each][0] or _UNNAMED
     chosen: dict[str, _Candidate] = {}
     for variable in dict.fromkeys([*_POWERS, *GLOSSARY]):
         if variable == "pv_limit" and "wind_power" in chosen and "pv_power" not in chosen:
@@ -368,11 +375,11 @@ def propose_columns(
                 said.append(f"{each} is not taken for {variable}, because {why}.")
         if rivals and (best := _choose(rivals, said)):
             chosen[variable] = best
-            if str(best) in verdicts:
-                said.append(f"{best} is taken for {variable}, because {verdicts[str(best)][1]}.")
+            if best in verdicts:
+                said.append(f"{best} is taken for {variable}, because {verdicts[best][1]}.")
     if not {"pv_power", "wind_power"} & {*chosen}:
         for each in [each for each in unnamed if each.variable == _UNNAMED][:3]:
-            said.append(f"{each} is not read, because {verdicts[str(each)][1].removesuffix('.')}.")
+            said.append(f"{each} is not read, because {verdicts[each][1].removesuffix('.')}.")
     return {
         name: {
             "from": each.headers if each.headers[1:] else each.headers[0],
