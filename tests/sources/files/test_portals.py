@@ -75,6 +75,8 @@ EXPORTS = {
     "turbine in short words": {
         "Ba_avg": (SPEED / 9, None),
         "P_avg": (WIND, "wind_power"),
+        "TotReactPwr": (-WIND / 9, None),
+        "Gen0 power": (-5 - SPEED, None),
         "P_max": (WIND * 1.2, None),
         "Ws_avg": (SPEED, "wind_speed"),
     },
@@ -102,7 +104,10 @@ EXPORTS = {
     "strings beside the output": {
         "Ppv1(W)": (PV * 620, None),
         "Ppv2(W)": (PV * 420, None),
+        "Ppv(W)": (PV * 1040, None),
         "Pac(W)": (PV * 1000, "pv_power"),
+        "Vpv1(V)": (PV * 3, None),
+        "Temperature(℃)": (AIR + 9, None),
     },
     "no units": {
         "DC_POWER": (PV * 10, None),
@@ -119,6 +124,16 @@ EXPORTS = {
     "a genset alone": {
         "Generator Power (kW)": (LOAD, "load"),
         "Coolant temp (°C)": (AIR + 30, None),
+    },
+    "gensets and their total": {
+        "G1 (kW)": (LOAD * 0.6, None),
+        "G2 (kW)": (LOAD * 0.4, None),
+        "Total (kW)": (LOAD, "load"),
+    },
+    "what plants consume": {
+        "Hydro Pumped Storage - Actual Consumption [MW]": (LOAD / 9, None),
+        "Consumo auxiliares (kW)": (LOAD / 40, None),
+        "Consumo de combustible (gal)": (LOAD / 14, None),
     },
     "a part of the load": {"Backup load (kW)": (LOAD / 4, None), "Load (kW)": (LOAD, "load")},
 }

@@ -52,7 +52,7 @@ _MEANINGS = {
     "pressure": r"\b(press|presi|baro)",
     "cloud_cover": r"cloud ?cover|nubosidad|nebulosidade",
     "precipitation": r"\b(rain\b|rainfall|precip|lluvia|chuva)",
-    "load": r"\b(load|demand|consum|carga|us(e|age)\b)",
+    "load": r"\b(load|demand|consum|carga|us(e|age)\b)|^(home|house)\b",
     "pv_power": rf"\b({_PV}|inver[st]|{_MADE})",
 }
 _ANY_POWER = rf"\b({_POWER}|[km]wh?\b|p( avg| mean)?$)"
@@ -61,15 +61,16 @@ _SOMETHING_ELSE = re.compile(
     r"\b(hi|low?|min|max|sd|dev|flag|qc|status|dew|wet|dc|mv|smm|toa|k?v|k?var?h?|hz|rpm|a$)\b"
     r"|std\b|\bunits?$"
     r"|\b(clear ?sky|clrsky|m(ax|in)im|deviat|gust|rajada|racha|rafaga|rocio|orvalho|panel|modul"
-    r"|cell|celula|bat+er|(dis)?charg|reac?tiv|ap+arent|factor|phs|phase|fase|export|import|volt"
+    r"|cell|celula|bat+er|(dis)?charg|reac?t|cos ?phi|ap+arent|factor|phs|phase|fase"
     r"|tension|corriente|current$|freq|frecuen|angle|zenith|extraterr|reflect|nominal|illum|lumin"
-    r"|infrared|capacity|price|precio|cost|rate\b|feels|chill|limit|error|vane|yaw)"
+    r"|infrared|capacity|price|precio|cost|rate\b|feels|chill|limit|error|vane|yaw"
+    r"|export|import|volt)"
 )
 # What could have been, or a share of what was.
 _NOT_THE_WHOLE = re.compile(
-    r"\b(theor|teoric|potential|potencial|possible|posible|avail|disponib|budget|virtual|specific"
+    r"\b(theor|teoric|potential|potencial|poss?ible|psble|avail|disponib|budget|virtual|specific"
     r"|long term|adjusted|loss|lost|perdid|perda|reduc|shed|curtail|self|autoconsum|directly"
-    r"|feed ?in|purchas|from (the )?(grid|bat|pv|solar))"
+    r"|aux|feed ?in|purchas|from (the )?(grid|bat|pv|solar))"
 )
 # The temperature, pressure or humidity of one of these is not the weather's.
 _EQUIPMENT = re.compile(
@@ -82,7 +83,8 @@ _KINDS = {
     "pv_power": _PV,
     "wind_power": _WIND,
     "hydro": r"hydro|hidr",
-    "thermal": r"diesel|thermal|term[io]|gas\b|fuel|nuclear|coal|biomas|geot|oil\b|genset|bunker",
+    "thermal": r"diesel|thermal|termic|termo|gas\b|fuel|combust|nuclear|coal|biomas"
+    r"|geot|oil\b|genset|bunker",
 }
 _USERS = "consum|load|carga|house|home|casa"
 _FLOW = re.compile(
@@ -196,10 +198,14 @@ def is_total(name: str) -> bool:
 
 
 def is_part(name: str) -> bool:
-    """Return whether a header names one part of a plant."""
-    return bool(
-        re.search(r"\b(inv|string|mppt|turbin|wtg|aerogen|(wt|[ep]?pv|fv|l) ?\d)", _text(name))
-    )
+    """Return whether a header names a numbered part of a plant, such as an inverter or a phase."""
+    part = r"\b(inv|string|mppt|turbin|wtg|aerogen|(wt|[ep]?pv|fv|l) ?\d)"
+    return bool(re.search(r"\d", name) and re.search(part, _text(name)))
+
+
+def says_ac(name: str) -> bool:
+    """Return whether a header says that its power is measured after the inverter."""
+    return bool(re.search(r"\b[ep]?ac\b", _text(name)))
 
 
 def says_air(name: str) -> bool:
@@ -219,7 +225,7 @@ def is_of_a_turbine(name: str) -> bool:
 
 
 def is_genset(name: str) -> bool:
-    """Return whether a header begins to name a genset, like `Diesel 2` or `G3`."""
+    """Return whether a header names a genset, like `Diesel 2` or `G3`."""
     numbered = r"(g|ge|gen|u|unit|unidad) ?\d"
     return kind_of_plant(name) in (None, "thermal") and bool(
         re.search(rf"\b({_GENSET}|{numbered})", _text(name))
@@ -263,7 +269,8 @@ def _is_ruled_out(variable: str, name: str, unit: Unit | None) -> bool:
     if variable == "wind_speed":  # in a grid's records, a bare "wind" is a wind farm's power
         return not (unit or re.search("sp(ee)?d|vel|ws", text))
     if variable == "load":
-        return unit is None and kind_of_plant(name) == "thermal"  # the consumption of fuel
+        # What a plant consumes is fuel, or power for its own pumps.
+        return kind_of_plant(name) is not None and (unit is None or "consum" in text)
     if variable == "pv_power":
         other = unit is None and re.search(r"\b(speed|hours|horas|time|number)\b", text)
         return bool(other) or kind_of_plant(name) not in (None, variable)
@@ -282,6 +289,8 @@ def meaning(name: str, unit: Unit | None) -> tuple[str, float] | None:
     if not may_be_a_reading(name) or flow(name) or (re.search(_SET_POINT, text) and not is_power):
         return None
     score = 2 + bool(_PREFERRED.search(text)) / 2
+    if re.search(r"\b(grid|net|red)\b", text):  # what crosses the meter may be only a part
+        score -= 0.25
     if unit:
         score += 2 if unit.kind == "level" else 1
     for variable, pattern in _MEANINGS.items():

@@ -101,7 +101,7 @@ class _Candidate:
         """A sum may lack a part or be measured before the inverter, and a counter is coarse."""
         if self.unit.kind == "counter":
             return 0, self.values.nunique()
-        return 1, len(self.headers) == 1
+        return 1 + (len(self.headers) == 1), names.says_ac(self.headers[0])
 
 
 def _unit_in_legend(legend: Rows, name: str) -> Unit | None:
@@ -180,7 +180,7 @@ def _with_sums(candidates: list[_Candidate], said: list[str]) -> list[_Candidate
         if names.flow(name):
             name = ""
         elif each.variable in (*_POWERS, _UNNAMED) and names.is_part(name):
-            name = re.sub(r"\d+", "", name)
+            name = re.sub(r"\d+", "#", name)
         groups[each.variable, name, each.unit.scale].append(each)
     joined = []
     for (variable, name, _), parts in groups.items():
@@ -212,13 +212,14 @@ def _follows(values: pd.Series, other: _Candidate | None, method: Any = "spearma
 
 def _runs_at_night(values: pd.Series, local: bool) -> bool:
     """Whether the values are not those of a PV plant. Hours without a row count as dark."""
-    if len(values) < _ENOUGH_VALUES or values.max() <= 0:
-        return False
     usual = _by_hour(values.abs(), 0.9)
-    # A single day of hours may hold only one value of the night.
-    lit = usual.index[usual > usual.max() * 0.05]
+    # A file of one night has only what the inverter draws.
+    if len(values) < _ENOUGH_VALUES or (values.max() <= 0 and len(usual) <= 12):
+        return False
+    # One day of hours on an unknown clock shows little, so only a high floor counts.
     if len(values) == _ENOUGH_VALUES and not local:
         return len(usual) > 20 and usual.min() > 0.2 * usual.max()
+    lit = usual.index[usual > usual.max() * 0.05]
     return len(lit) > 24 - _SHORTEST_NIGHT_HOURS or (local and lit.isin(_NIGHT_HOURS).sum() > 1)
 
 
@@ -259,7 +260,9 @@ def _whose_power(
     if not at_night and not names.is_genset(each.headers[0]):
         return "pv_power", "nothing shows it to run at night"
     powers = (other for other in others if other.variable in (*_POWERS, _UNNAMED))
-    alone = all(_agree(each, other) for other in powers)
+    genset = names.is_genset(each.headers[0])
+    # The total of a power house's gensets is its load, but one genset among others is not.
+    alone = all(_agree(each, c) or (names.is_genset(c.headers[0]) and not genset) for c in powers)
     if at_night and alone and _is_like_load(each.values):
         return "load", "it never stops, and repeats each day"
     if not at_night:
@@ -339,6 +342,8 @@ def _choose(rivals: list[_Candidate], said: list[str]) -> _Candidate | None:
         said.append(f"{variable} is taken as the sum of {', '.join(map(quoted, best.headers))}.")
     if other := next((each for each in top if each is not best), None):
         said.append(f"{best} is taken for {variable}, but {other} fits as well.")
+    if best.unit.kind == "counter":
+        said.append(f"{best} hardly ever falls, so it is read as a counter.")
     if not best.stated:
         said.append(f"The file gives no unit for {best}: {best.unit.name} is a guess.")
     return best
@@ -366,10 +371,11 @@ def propose_columns(
         if variable == "pv_limit" and "wind_power" in chosen and "pv_power" not in chosen:
             for each in candidates:  # a set-point that names no plant is that of the file's
                 each.variable = each.variable.replace(variable, "wind_limit")
-        power = chosen.get("wind_power" if variable == "wind_limit" else "pv_power")
+        plants = ("wind_power",) if variable == "wind_limit" else ("pv_power", "wind_power")
+        power = next((chosen.get(c.variable, c) for c in candidates if c.variable in plants), None)
         rivals = []
         for each in (each for each in candidates if each.variable == variable):
-            if not (why := _objection(each, sample, power or chosen.get("wind_power"))):
+            if not (why := _objection(each, sample, power)):
                 rivals.append(each)
             elif not rivals:
                 said.append(f"{each} is not taken for {variable}, because {why}.")
