@@ -18,7 +18,7 @@ from pv_pipeline.sources.open_meteo.budget import Budget
 from pv_pipeline.sources.open_meteo.client import RECHECK_SECONDS, account, request_hours
 from pv_pipeline.sources.open_meteo.hourly import Column
 from pv_pipeline.sources.pvgis.conversion import to_channels
-from pv_pipeline.sources.pvgis.planes import HORIZONTAL
+from pv_pipeline.sources.pvgis.series import HORIZONTAL
 from pv_pipeline.sources.pvgis.service import KNOWN_YEARS
 from pv_pipeline.sources.pvgis.years import OverTheSea, read_pvgis, years_of
 from pv_pipeline.sources.source_data import Origin, SourceData

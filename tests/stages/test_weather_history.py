@@ -10,7 +10,7 @@ import pytest
 
 from pv_pipeline.sources import http
 from pv_pipeline.sources.open_meteo.budget import DAILY_CALLS
-from pv_pipeline.sources.open_meteo.recommended import recommended_sources
+from pv_pipeline.sources.open_meteo.fetching import recommended_sources
 from pv_pipeline.stages.ingestion import fetched_weather
 from pv_pipeline.storage.paths import state_file
 from pv_pipeline.storage.tables import part_files

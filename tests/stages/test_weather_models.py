@@ -15,8 +15,8 @@ from pv_pipeline.sources.open_meteo.budget import (
     HOURLY_SHARE,
     weight,
 )
+from pv_pipeline.sources.open_meteo.fetching import recommended_sources
 from pv_pipeline.sources.open_meteo.hourly import CLOUD_LAYERS, USUAL_VARIABLES
-from pv_pipeline.sources.open_meteo.recommended import recommended_sources
 from pv_pipeline.sources.open_meteo.run_schedule import needed_runs
 from pv_pipeline.sources.open_meteo.weather_rows import model_of
 from pv_pipeline.stages.ingestion import fetched_weather

@@ -1,6 +1,6 @@
 """A site's `open_meteo` sources: the current runs, and then the earlier runs that they lack."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -8,11 +8,13 @@ from datetime import timedelta
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from pv_pipeline.core.errors import ServiceError
 from pv_pipeline.core.messages import coded
+from pv_pipeline.core.targets import traits_of
 from pv_pipeline.sites.service_sources import WIND_AT_HEIGHT, OpenMeteoSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.open_meteo.budget import AT_ONCE, Budget, OverBudget
@@ -26,7 +28,7 @@ from pv_pipeline.sources.open_meteo.client import (
     latest_run,
     request_hours,
 )
-from pv_pipeline.sources.open_meteo.hourly import HOUR_SECONDS
+from pv_pipeline.sources.open_meteo.hourly import CLOUD_LAYERS, HOUR_SECONDS
 from pv_pipeline.sources.open_meteo.ledger import (
     Ledger,
     Reply,
@@ -40,8 +42,8 @@ from pv_pipeline.sources.open_meteo.past_runs import (
     single_runs,
     wanted_single_runs,
 )
-from pv_pipeline.sources.open_meteo.previous_runs import hour_of
 from pv_pipeline.sources.open_meteo.run_schedule import (
+    hour_of,
     longest_horizon,
     runs_served,
 )
@@ -63,6 +65,24 @@ FURTHEST = timedelta(days=15)
 SPREADING_SECONDS = 600
 # Single runs that take no more calls than this are fetched at once, in place of previous runs.
 FEW_CALLS = 35
+
+
+def recommended_sources(targets: Iterable[str]) -> list[dict[str, Any]]:
+    """Return the entries under `sources` that give a new site the best weather forecasts.
+
+    They are the 9 km ECMWF model and ICON, and for sun or wind also GFS.
+
+    >>> [entry["model"] for entry in recommended_sources(["load"])]
+    ['ecmwf_ifs', 'icon_global']
+    """
+    traits = [traits_of(target) for target in targets]
+    sun = any(each.has_clear_sky for each in traits)
+    wind = any(WIND_AT_HEIGHT[0] in each.physical_weather for each in traits)
+    extras = ["precipitation", *(CLOUD_LAYERS if sun else ())]
+    # Only this model has years of single runs, and previous runs have no cloud layers.
+    best = {"model": "ecmwf_ifs", "publication_delay": "7h", "extra_variables": extras}
+    models: list[dict[str, Any]] = [best, {"model": "icon_global"}, {"model": "gfs_global"}]
+    return [{"kind": "open_meteo", **model} for model in models[: 3 if sun or wind else 2]]
 
 
 def fetch_weather(

@@ -13,7 +13,6 @@ from pv_pipeline.core.errors import ServiceError
 from pv_pipeline.sites.service_sources import OpenMeteoSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.http import Refused
-from pv_pipeline.sources.open_meteo import previous_runs
 from pv_pipeline.sources.open_meteo.budget import Budget, OverBudget, Postponed, weight
 from pv_pipeline.sources.open_meteo.client import (
     RECHECK_SECONDS,
@@ -35,12 +34,19 @@ from pv_pipeline.sources.open_meteo.ledger import (
     keep,
     shifted,
 )
-from pv_pipeline.sources.open_meteo.previous_runs import hour_of
 from pv_pipeline.sources.open_meteo.run_schedule import (
+    MOST_DAYS_BEFORE,
+    SETTLING_HOURS,
     Run,
+    Wanted,
+    days_needed,
     first_previous_run,
     first_single_run,
+    hour_of,
+    in_chunks,
+    ledger_entry,
     longest_horizon,
+    missing_hours,
     needed_runs,
 )
 from pv_pipeline.sources.open_meteo.weather_rows import (
@@ -109,7 +115,7 @@ class Fetch:
 
 
 def _days_before(fetch: Fetch) -> int:
-    return previous_runs.days_needed(longest_horizon(fetch.site), fetch.source.publication_delay)
+    return days_needed(longest_horizon(fetch.site), fetch.source.publication_delay)
 
 
 def _lacking(fetch: Fetch) -> Spans:
@@ -121,7 +127,7 @@ def _lacking(fetch: Fetch) -> Spans:
         newest = min(newest, ledger.run[0] // HOUR_SECONDS)
     latest = needed_runs(fetch.site, delay, newest - 72, newest)
     last = max(run.start for run in latest if run.needed_at <= fetch.now.timestamp())
-    first = hour_of(fetch.start) - 24 * min(_days_before(fetch), previous_runs.MOST_DAYS_BEFORE)
+    first = hour_of(fetch.start) - 24 * min(_days_before(fetch), MOST_DAYS_BEFORE)
     held = [*ledger.complete.get(LIVE, []), *ledger.complete.get(SINGLE, [])]
     return difference([[first, last]], held)
 
@@ -157,10 +163,10 @@ def cover_history(fetch: Fetch, few_calls: float) -> None:
             if intersection(ledger.complete.get(SINGLE, []), [[0, hour_of(fetch.start)]]):
                 starts = difference(starts, [[0, hour_of(fetch.start) - 24]])
             start = max(fetch.start, pd.Timestamp(first_previous_run(fetch.source.model), tz="UTC"))
-            days = min(_days_before(fetch), previous_runs.MOST_DAYS_BEFORE)
+            days = min(_days_before(fetch), MOST_DAYS_BEFORE)
             extras = fetch.source.extras_at(fetch.site)
-            missing = previous_runs.missing_hours(ledger, start, now, days, delay, starts, extras)
-            _previous_runs(fetch, previous_runs.in_chunks(missing))
+            missing = missing_hours(ledger, start, now, days, delay, starts, extras)
+            _previous_runs(fetch, in_chunks(missing))
     except Postponed:
         pass
     except (OverBudget, KeyRefused) as error:
@@ -170,7 +176,7 @@ def cover_history(fetch: Fetch, few_calls: float) -> None:
 def conclude_history(fetch: Fetch) -> None:
     """Note what the server cannot give, and stop asking one that has no past runs at all."""
     ledger, now = fetch.ledger, fetch.now
-    if _days_before(fetch) > (most := previous_runs.MOST_DAYS_BEFORE):
+    if _days_before(fetch) > (most := MOST_DAYS_BEFORE):
         fetch.data.notes.append(f"Open-Meteo keeps previous runs for under {most} days ahead only.")
     if SINGLE in ledger.complete:
         return
@@ -248,7 +254,7 @@ def single_runs(fetch: Fetch, runs: list[Run]) -> list[str]:
     return problems
 
 
-def _previous_runs(fetch: Fetch, chunks: list[previous_runs.Wanted]) -> None:
+def _previous_runs(fetch: Fetch, chunks: list[Wanted]) -> None:
     source, ledger, now = fetch.source, fetch.ledger, fetch.now
     place, failures = place_of(source, fetch.site), 0
     empty: set[str] = set()
@@ -278,7 +284,7 @@ def _previous_runs(fetch: Fetch, chunks: list[previous_runs.Wanted]) -> None:
                 break
             continue
         failures = 0
-        recent = last >= hour_of(now) - previous_runs.SETTLING_HOURS
+        recent = last >= hour_of(now) - SETTLING_HOURS
         if blank and recent and not _has_previous(ledger):
             return fetch.pause(PREVIOUS)
         if blank:
@@ -293,7 +299,7 @@ def _previous_runs(fetch: Fetch, chunks: list[previous_runs.Wanted]) -> None:
             )
             for column, asked in wanted.items()
         )
-        entry = previous_runs.ledger_entry(table, wanted, ledger, now)
+        entry = ledger_entry(table, wanted, ledger, now)
         fetch.accept(Reply(reply_rows(columns), origin, entry))
     if empty:
         is_fault = empty.intersection(USUAL_VARIABLES)

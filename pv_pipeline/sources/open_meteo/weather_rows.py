@@ -14,9 +14,9 @@ from pv_pipeline.sites.service_sources import OpenMeteoSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.open_meteo.hourly import HOUR_SECONDS, OVER_THE_HOUR, QUANTITIES, Column
 from pv_pipeline.sources.open_meteo.ledger import Ledger, Reply, spans_of
-from pv_pipeline.sources.open_meteo.previous_runs import days_needed
 from pv_pipeline.sources.open_meteo.run_schedule import (
     RUN_HOURS,
+    days_needed,
     longest_horizon,
     needed_runs,
     runs_served,

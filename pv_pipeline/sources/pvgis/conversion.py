@@ -8,7 +8,7 @@ import pandas as pd
 from pv_pipeline.physics import pv
 from pv_pipeline.physics.sun import sun_position
 from pv_pipeline.sites.site import Site, site_tasks
-from pv_pipeline.sources.pvgis.planes import HORIZONTAL, Plane, plane_of
+from pv_pipeline.sources.pvgis.series import HORIZONTAL, Plane, plane_of
 from pv_pipeline.sources.source_data import Channel, SourceData
 
 PVGIS_STEP = pd.Timedelta(hours=1)

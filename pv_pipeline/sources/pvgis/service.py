@@ -17,8 +17,7 @@ from pv_pipeline.core.atomic import write_atomically
 from pv_pipeline.sites.service_sources import PvgisSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources import http
-from pv_pipeline.sources.pvgis.planes import HORIZONTAL, Plane, plane_query
-from pv_pipeline.sources.pvgis.series import Series, parse_series
+from pv_pipeline.sources.pvgis.series import HORIZONTAL, Plane, Series, parse_series, plane_query
 from pv_pipeline.sources.source_data import Origin
 
 DEFAULT_URL = "https://re.jrc.ec.europa.eu/api/v5_3"

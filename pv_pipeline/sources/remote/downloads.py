@@ -26,10 +26,15 @@ from pv_pipeline.sites.fields import format_duration, parse_timezone
 from pv_pipeline.sites.remote_sources import DATE_FIELD, UrlSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.http import wait
-from pv_pipeline.sources.remote.connection import Connection, FileRefused, Interrupted, Transfer
+from pv_pipeline.sources.remote.connection import (
+    Connection,
+    FileRefused,
+    Interrupted,
+    Transfer,
+    WebConnection,
+)
 from pv_pipeline.sources.remote.file_servers import FILE_SERVERS
 from pv_pipeline.sources.remote.spool import ATTEMPTS_WITHOUT_PROGRESS, Fetch, FetchState
-from pv_pipeline.sources.remote.web_files import WebConnection
 
 Result = TypeVar("Result")
 

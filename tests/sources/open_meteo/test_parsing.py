@@ -6,7 +6,7 @@ import pytest
 
 from pv_pipeline.sources.http import InvalidReply
 from pv_pipeline.sources.open_meteo.hourly import QUANTITIES, Column, parse_hourly
-from pv_pipeline.sources.open_meteo.previous_runs import hour_of
+from pv_pipeline.sources.open_meteo.run_schedule import hour_of
 
 
 def reply(key, unit, values, times=("1970-01-02T00:00", "1970-01-02T01:00"), offset=0):

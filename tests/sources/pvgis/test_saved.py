@@ -13,8 +13,7 @@ from pv_pipeline.sites.service_sources import PvgisSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.http import InvalidReply
 from pv_pipeline.sources.pvgis import read_pvgis
-from pv_pipeline.sources.pvgis.planes import Plane
-from pv_pipeline.sources.pvgis.series import parse_series
+from pv_pipeline.sources.pvgis.series import Plane, parse_series
 
 NOON = "20200101:1230,1.0,800.0,26.5,20.0,2.5,0.0"
 
