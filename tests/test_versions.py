@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import pv_pipeline
-from pv_pipeline.models.registry import DEFAULT_MODELS, MODELS
+from pv_pipeline.models.registry import DEFAULT_MODELS, MODELS, PRETRAINED_MODELS
 from pv_pipeline.sites.units import UNITS
 from pv_pipeline.storage.project import Project
 from tests.support.folders import train, write_site
@@ -65,6 +65,7 @@ def test_a_step_gives_what_its_version_gave(name, steps):
         if entry.network and name not in DEFAULT_MODELS
         else name
         for name, entry in MODELS.items()
+        if name not in PRETRAINED_MODELS
     ],
 )
 def test_a_model_gives_what_its_version_gave(name):

@@ -16,7 +16,7 @@ from pandas.api.types import is_list_like
 from pv_pipeline.api import user_frames as frames
 from pv_pipeline.api.levels import checked_levels, rows_at
 from pv_pipeline.api.saving import load_tasks, save_tasks
-from pv_pipeline.api.trained import EVALUATED, OPERATING, TrainedTask, retrained, train_task
+from pv_pipeline.api.trained import TrainedTask, retrained, train_task
 from pv_pipeline.api.user_frames import DataWarning, InputError, Weather
 from pv_pipeline.api.user_history import FrameSettings, history_of
 from pv_pipeline.core.errors import SiteError, Unsuitable
@@ -24,9 +24,11 @@ from pv_pipeline.features.history import History
 from pv_pipeline.features.time_axis import latest_issue_time
 from pv_pipeline.forecasting import basis
 from pv_pipeline.forecasting.backtesting import TestedModels, backtest_forecasts
+from pv_pipeline.forecasting.ensemble import model_of
 from pv_pipeline.forecasting.issuing import history_needed, issue
-from pv_pipeline.forecasting.model_selection import model_of
-from pv_pipeline.forecasting.planning import MIN_TRAINING_SPAN, extended, plan_task, training_span
+from pv_pipeline.forecasting.planning import extended, plan_task, span_needed, training_span
+from pv_pipeline.forecasting.training import EVALUATED, OPERATING
+from pv_pipeline.models.pretrained.weights import download_for
 from pv_pipeline.models.registry import resolve_settings
 from pv_pipeline.sites.loading import load_site, parse_site, validate
 from pv_pipeline.sites.site import Site, site_tasks, task_key
@@ -78,8 +80,8 @@ def _span(history: History, product: str, target: str) -> tuple[pd.Timestamp, pd
     record = history.records.get(target)
     too_large = record.frame["flag"].str.startswith("above_capacity").mean() if record else 0
     first, last = training_span(history, product, target, too_large)
-    if last - first < MIN_TRAINING_SPAN:
-        raise Unsuitable(f"it needs at least {MIN_TRAINING_SPAN.days} days of readings")
+    if last - first < (needed := span_needed(history.site)):
+        raise Unsuitable(f"it needs at least {needed.days} days of readings")
     return first, last
 
 
@@ -185,7 +187,8 @@ class Forecaster:
 
         Every product and target is trained, unless `product` or `target` chooses some. The
         result replaces that of any earlier call. A task that cannot be trained gives a
-        `DataWarning`, and so do readings that seem to have the wrong time zone or unit.
+        `DataWarning`, and so do readings that seem to have the wrong time zone or unit. With
+        the extra `pretrained`, the first call downloads the weights of `chronos`.
 
         Raises:
             InputError: A frame is invalid, or no task can be trained on it.
@@ -193,6 +196,8 @@ class Forecaster:
         site, keys = self.site, _matching(self._keys, product, target)
         settings, tasks, refusals = self._frames.model_copy(update={"timing": {}}), {}, []
         history = history_of(site, settings, readings, weather, neighbours, fitting=True)
+        for failure in download_for([site], Path.cwd(), _progress):
+            warnings.warn(failure, DataWarning, stacklevel=2)
         for key in keys:
             name, _, variable = key.rpartition("/")
             try:

@@ -1,8 +1,8 @@
-"""Training a task in memory, with the steps that the pipeline's stages use."""
+"""Training a task in memory, by the flow that the pipeline's steps use."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,20 +10,13 @@ import pandas as pd
 from pv_pipeline.core.errors import SiteError, Unsuitable
 from pv_pipeline.features.history import History
 from pv_pipeline.features.timeline import Timeline
-from pv_pipeline.forecasting.ensemble import Champion
-from pv_pipeline.forecasting.model_selection import (
-    choose_ensemble,
-    fallback_models,
-    model_of,
-    operating_ensemble,
-    trainer,
-    validation_forecasts,
-)
+from pv_pipeline.forecasting.calibration import ConformityScores
+from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec
+from pv_pipeline.forecasting.model_selection import operating_ensemble
 from pv_pipeline.forecasting.planning import Plan
+from pv_pipeline.forecasting.training import EVALUATED, OPERATING, Fit, Training
 from pv_pipeline.models.model import Model
-from pv_pipeline.models.registry import MODELS, resolve_settings, wanted_models
-
-EVALUATED, OPERATING = "evaluated", "operating"
+from pv_pipeline.models.registry import resolve_settings, wanted_models
 
 
 @dataclass(frozen=True)
@@ -58,50 +51,51 @@ def _settings(
     )
 
 
+def _operating(training: Training, earlier: Champion) -> dict[str, Model]:
+    """The members of an `earlier` champion, trained again on all the data."""
+    plan, site = training.plan, training.history.site
+    training.progress(f"{site.id}: training the champion of {plan.key} on all the data")
+    settings = {
+        name: earlier.member(name).settings.model_dump(mode="json")
+        for name in earlier.ensemble.members
+    }
+    return {name: training.fit(name, given, OPERATING).model for name, given in settings.items()}
+
+
 def train_task(history: History, plan: Plan, progress: Callable[[str], None]) -> TrainedTask:
     """Train the site's models, and blend them. Raises `Unsuitable` if none suits the task."""
-    site, timeline = history.site, plan.timeline(history, plan.evaluation)
-    forecasts, evaluated, refusals = {}, {}, []
-
-    def train(member: str, settings: dict[str, Any]) -> None:
-        fit = trainer(member, settings, progress)
-        forecasts[member] = validation_forecasts(fit, plan, timeline)
-        evaluated[member] = fit(timeline, plan.periods.test_from)
-
+    site, training = history.site, Training(history, plan, progress)
+    fits, refusals = dict[str, Fit](), []
     for name in wanted_models(site):
         progress(f"{site.id}: training {name} for {plan.key}")
         try:
-            train(name, given := _settings(name, plan, timeline, progress))
-            for member, settings in fallback_models(name, given, plan.evaluation).items():
-                with suppress(Unsuitable):
-                    train(member, settings)
+            given = _settings(name, plan, training.timeline(), progress)
+            fits |= training.members(name, given, partial(training.fit, role=EVALUATED))
         except Unsuitable as reason:
             refusals.append(f"{name} does not suit {plan.key}: {reason}")
             progress(f"{site.id}: {refusals[-1]}")
-    if not evaluated:
+    if not fits:
         raise Unsuitable(" ".join(refusals).rstrip("."))
-    # The order affects the last digits of the weights. The pipeline uses that of the registry.
-    names = sorted(evaluated, key=lambda n: (n not in MODELS, list(MODELS).index(model_of(n))))
-    inputs = plan.validation_inputs(timeline)[-1]
-    needs = {name: evaluated[name].needs(inputs) for name in names}
-    ensemble, scores = choose_ensemble(plan, timeline, {n: forecasts[n] for n in names}, needs)
-    tested = Champion(ensemble, EVALUATED, evaluated.__getitem__, scores)
+    models = {EVALUATED: {name: fit.model for name, fit in fits.items()}}
 
-    return retrained(
-        TrainedTask(plan, {EVALUATED: tested}, {EVALUATED: evaluated}), history, plan, progress
-    )
+    def keep(role: str, ensemble: EnsembleSpec, scores: ConformityScores) -> Champion:
+        if role == OPERATING:
+            models[role] = _operating(
+                training, Champion(ensemble, role, models[EVALUATED].__getitem__)
+            )
+        return Champion(ensemble, role, models[role].__getitem__, scores)
+
+    forecasts = {name: fit.validation for name, fit in fits.items() if fit.validation}
+    needs = {name: fit.needs for name, fit in fits.items()}
+    return TrainedTask(plan, training.champions(forecasts, needs, keep), models)
 
 
 def retrained(
     task: TrainedTask, history: History, plan: Plan, progress: Callable[[str], None]
 ) -> TrainedTask:
     """The task with an operating champion whose members are trained up to the plan's cut-off."""
-    progress(f"{history.site.id}: training the champion of {plan.key} on all the data")
-    timeline, operating = plan.timeline(history, plan.operation), {}
     latest = task.champions.get(OPERATING, task.champions[EVALUATED])
-    for name in latest.ensemble.members:
-        settings = latest.member(name).settings.model_dump(mode="json")
-        operating[name] = trainer(name, settings, progress)(timeline, plan.periods.trained_until)
+    operating = _operating(Training(history, plan, progress), latest)
     ensemble, scores = operating_ensemble(history, plan, latest)
     serving = Champion(ensemble, OPERATING, operating.__getitem__, scores)
     return TrainedTask(

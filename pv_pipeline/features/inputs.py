@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from pv_pipeline.core.errors import Unsuitable
 from pv_pipeline.core.gaps import first_known, known_mean
@@ -20,7 +21,7 @@ from pv_pipeline.core.glossary import DIRECTIONS
 from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.features.climatology import CLIMATOLOGY_SHAPE, assumed_climatology
 from pv_pipeline.features.normalised_series import NormalisedSeries
-from pv_pipeline.features.power_curve import curve_power
+from pv_pipeline.features.power_curve import curve_power, speed_deviation
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.timeline import MAX_LAG, Timeline
 from pv_pipeline.features.weather_archive import from_index
@@ -36,6 +37,9 @@ HORIZON_COVERED = 0.75
 OLD_READINGS_DAYS = 28
 # In training, the readings of `with_old_readings` are from one to this many days old.
 _TRAINING_AGE_DAYS = 14
+# A share of the cut-out speed. It stands for `strongest_wind` in a spec that has none.
+_ASSUMED_SEEN = 0.8
+_STORM_ONSET_HOURS = 2
 
 
 @dataclass(frozen=True)
@@ -193,6 +197,14 @@ class ForecastInputs:
         series, level = self._channel(channel)
         return series.index[self._known(channel) + np.arange(1 - steps, 1)] / level
 
+    def readings(self, steps: int) -> np.ndarray:
+        """(N, steps), oldest first: the target in its own unit, for the outer `capacity_kw`.
+
+        They need no scale, so they reach twice as far back as `recent`, unless they are old.
+        """
+        self._check_lag(steps if self.old_readings else -(-steps // 2))
+        return self._timeline.plain.values[self._known() + np.arange(1 - steps, 1)]
+
     def recent_mean(self, steps: int, channel: str | None = None, ago: int = 0) -> np.ndarray:
         """(N,): the mean over `steps` timestamps that end `ago` steps before the newest."""
         self._check_lag(steps + ago, ago)
@@ -311,6 +323,17 @@ class ForecastInputs:
         """The farm's power in kW at the result of `wind`, by its learned or its generic curve."""
         farm = self.spec.traits.plant_at(self._timeline.site)
         return curve_power(self.spec.power_curve, farm, speed, direction)
+
+    def cut_out_chance(self) -> np.ndarray:
+        """(N, H): the chance that a storm stops the wind farm, where training has not shown it.
+
+        It builds up over the first hours, because a farm that runs now does not stop at once.
+        """
+        farm, speed = self.spec.traits.plant_at(self._timeline.site), self.wind()[0]
+        seen = self.spec.strongest_wind or _ASSUMED_SEEN * farm.cut_out
+        chance = np.where(speed > seen, ndtr((speed - farm.cut_out) / speed_deviation(speed)), 0)
+        ahead = np.arange(1, self.leads + 1) + self.age + self.steps_silent()[:, None]
+        return chance * np.minimum(ahead / self.steps_in(_STORM_ONSET_HOURS), 1)
 
     def clear_ghi(self) -> np.ndarray:
         """(N, H): the global irradiance under a clear sky, in W/m²."""

@@ -17,6 +17,13 @@ _SPEEDS = np.arange(0, 40, _SPEED_STEP)
 CURVE_SHAPE = (_SECTORS + 1, len(_SPEEDS))
 # With this many hours of readings in a cell, they count as much as the curve that it tends to.
 _PRIOR_HOURS = 3
+# The deviation of a forecast of wind speed: in m/s, and as a share of the speed.
+_SPEED_ERROR = (1.0, 0.12)
+
+
+def speed_deviation(speed: np.ndarray) -> np.ndarray:
+    """The assumed standard deviation of the error of a forecast `speed`. Both are in m/s."""
+    return _SPEED_ERROR[0] + _SPEED_ERROR[1] * speed
 
 
 def _sector(direction: np.ndarray) -> np.ndarray:

@@ -8,6 +8,9 @@ from pv_pipeline.core.targets import Traits, traits_of
 from pv_pipeline.sites.plant import Plant
 from pv_pipeline.sites.site import Product
 
+# With fewer days of readings than this, a model has not seen every season.
+SHORT_HISTORY_DAYS = 360
+
 
 class FeatureSpec(BaseModel):
     """A target's timing, scale and inputs. It is fitted once and saved with the models."""
@@ -36,7 +39,7 @@ class FeatureSpec(BaseModel):
     inputs: tuple[str, ...] = ()
     weather: tuple[str, ...] = ()
     lags: int = 6
-    # The neighbour that a site with few readings borrows a model from.
+    # The neighbour that a site with few readings borrows a model from, or `load.like`.
     donor: str | None = Field(default=None, alias="lender")
     # The target's readings become known this many seconds after their timestamp. A delay that was
     # learned from their arrivals also applies to other readings whose source gives no `delay`.
@@ -56,6 +59,12 @@ class FeatureSpec(BaseModel):
     # Changes of the plant that its site file does not declare: from when (seconds since 1970), and
     # by which factor.
     level_changes: tuple[tuple[int, float], ...] = ()
+    # The site file's `load.min_kw`.
+    lowest: float | None = None
+    # The forecast speed at the hubs, in m/s, up to which the readings show what a wind farm does.
+    strongest_wind: float | None = None
+    # The days of readings before the test period, if they are fewer than SHORT_HISTORY_DAYS.
+    short_history: int | None = None
 
     @property
     def traits(self) -> Traits:
@@ -65,6 +74,8 @@ class FeatureSpec(BaseModel):
     @property
     def floor(self) -> float:
         """The least value that a forecast may have. It may be minus infinity."""
+        if self.lowest is not None:
+            return self.lowest
         return -inf if self.exports else self.traits.floor
 
     @property

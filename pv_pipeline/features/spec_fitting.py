@@ -1,7 +1,7 @@
 """Fit a target's feature spec on the data up to a cut-off."""
 
 from dataclasses import replace
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.features.training_set import training_set_at, trusted_values
 from pv_pipeline.physics.clear_sky import clear_sky
 from pv_pipeline.physics.pv import TYPICAL_AIR_DEGC, array_power, arrays_of, plane_of_array
-from pv_pipeline.sites.plant import Array, Plant
+from pv_pipeline.sites.plant import Array, Load, Plant
 from pv_pipeline.sites.site import Product, Site
 
 _MIN_DAYS = 14
@@ -27,6 +27,8 @@ _WEEKS_OF_A_YEAR = 52
 _SAMPLES = 4000
 _CLEAR_QUANTILE = 0.85
 _CURVE_PAIRS = 200_000
+# Fewer hours than this above a wind speed do not show whether the turbines stop at it.
+_STORM_HOURS = 24
 
 
 def _misfit(power: np.ndarray, clear: np.ndarray) -> float:
@@ -95,15 +97,19 @@ def _weather_sources(history: History) -> tuple[str, ...]:
     return tuple(sorted(sources)) if len(sources) > 1 else ()
 
 
-def _power_curve(timeline: Timeline, until: pd.Timestamp) -> tuple[float, ...] | None:
+def _learned_wind(timeline: Timeline, until: pd.Timestamp) -> dict[str, object]:
+    """The spec's `power_curve` and `strongest_wind`, if any wind forecast has a reading."""
     spec, whole = timeline.spec, training_set_at(timeline, until)
     training_set = whole.sample(_CURVE_PAIRS // spec.product.leads)
     speed, direction = training_set.inputs.wind()
     if not (paired := training_set.usable & ~np.isnan(speed)).any():
-        return None
+        return {}
     hours = whole.series.count() * spec.step / 3600 / training_set.usable.sum()
     samples = speed[paired], direction[paired], training_set.actuals[paired]
-    return fit_power_curve(spec.traits.plant_at(timeline.site), *samples, hours)
+    return {
+        "power_curve": fit_power_curve(spec.traits.plant_at(timeline.site), *samples, hours),
+        "strongest_wind": float(np.sort(samples[0])[-ceil(_STORM_HOURS / hours) :][0]),
+    }
 
 
 def bare_spec(history: History, product: Product, target: str) -> FeatureSpec:
@@ -111,6 +117,8 @@ def bare_spec(history: History, product: Product, target: str) -> FeatureSpec:
     site, record = history.site, history.target(target, pd.Timedelta(product.step))
     lag, instant = sun_timing(record, int(product.step.total_seconds()))
     traits = traits_of(target)
+    load = (site.load if traits.faults == "demand" else None) or Load()
+    largest = _inverter_limit(site, target) or traits.capacity_kw(site) or load.max_kw
     return FeatureSpec(
         target=target,
         product=product,
@@ -123,7 +131,10 @@ def bare_spec(history: History, product: Product, target: str) -> FeatureSpec:
         delay_learned=bool(history.learned_delay) and site.delay_of(target) is None,
         exports=traits.floor_at(site) < traits.floor,
         weather_sources=_weather_sources(history),
-        ceiling=_inverter_limit(site, target) or traits.capacity_kw(site) or traits.ceiling,
+        ceiling=largest or traits.ceiling,
+        lowest=load.min_kw,
+        donor=load.like,
+        level=load.daily_kwh / 24 if load.daily_kwh else 1.0,
     )
 
 
@@ -198,7 +209,7 @@ def _fitted(history: History, spec: FeatureSpec, until: pd.Timestamp) -> Feature
         spec = spec.model_copy(update={"profile": _profile(timeline, values)})
         timeline = Timeline(history, spec, span[0], last)
     if spec.traits.plant == "wind":
-        spec = spec.model_copy(update={"power_curve": _power_curve(timeline, until)})
+        spec = spec.model_copy(update=_learned_wind(timeline, until))
         timeline = Timeline(history, spec, span[0], last)
     if not spec.level_changes and (changes := settled_changes(timeline, until)):
         return _fitted(history, bare.model_copy(update={"level_changes": changes}), until)

@@ -5,12 +5,14 @@ from enum import StrEnum
 BASES = {
     "champion": "the champion, with every input that it needs",
     "previous_champion": "an earlier champion, since the one that should serve cannot",
+    "fewer_members": "the champion, without a pretrained model that is missing",
     "older_weather": "the champion, with an old weather run",
     "readings_only": "a model that needs no weather forecast",
     "old_readings": "a model for a weather forecast and readings that are days old",
     "old_readings_only": "a model for readings that are days old",
     "weather_only": "a model that needs no readings",
     "climatology": "what is usual for the season and the hour",
+    "similar_site": "the shape of another site's load, scaled to `load.daily_kwh`",
     "clear_sky": "a cloudless sky, since nothing is known of the site",
     "assumed_wind": "a typical wind, since nothing is known of the farm",
 }
@@ -22,6 +24,9 @@ LATE_WEATHER = "weather fetched after the issue time"
 UNTRAINED = "not trained"
 DAMAGED_MODEL = "damaged model"
 FAILED_MODEL = "model could not run"
+NO_PRETRAINED = "pretrained model missing"
+NO_METER = "no meter"
+NO_SIMILAR = "no readings at the similar site"
 
 
 class GridFault(StrEnum):
@@ -51,9 +56,16 @@ def without_champion(basis: str, cause: str) -> str:
     return write_basis(fallback, [cause, *(other for other in causes if other != UNTRAINED)])
 
 
+def without_pretrained(basis: str) -> str:
+    """The basis of a forecast whose blend had to do without a pretrained member."""
+    fallback, causes = read_basis(basis)
+    fallback = "fewer_members" if fallback == "champion" else fallback
+    return write_basis(fallback, [NO_PRETRAINED, *causes])
+
+
 def is_degraded(basis: str) -> bool:
     """False where the forecast is the best that the site's sources allow."""
     fallback, causes = read_basis(basis)
     if fallback == "weather_only":
         return bool({STALE_READINGS, OLD_WEATHER, DAMAGED_MODEL, FAILED_MODEL} & set(causes))
-    return fallback != "champion"
+    return causes != [NO_METER] if fallback == "similar_site" else fallback != "champion"

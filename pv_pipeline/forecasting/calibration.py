@@ -166,8 +166,19 @@ def widths_that_hold(conformity: ConformityScores, weights: np.ndarray | None = 
             at_bounds = 1 - (weights[own].sum() + weights[other].sum()) / (2 * weights.sum())
             share = coverage + (1 - coverage) * at_bounds
             scores = conformity.score[:, n] * own
-            factors[n] = np.quantile(scores, share, weights=weights, method="inverted_cdf")
+            order = scores.argsort()
+            total = np.cumsum(weights[order])
+            factors[n] = scores[order[np.searchsorted(total / total[-1], min(share, 1))]]
     return np.clip(factors, *_WIDTH_LIMITS)
+
+
+def trust(due: np.ndarray, prior_days: float) -> float:
+    """The power, from 0 to 1, of a factor that was learned from scores with these `due` times.
+
+    A day's errors go together, so a few days say little, however many scores they have.
+    """
+    days = len(np.unique(due // DAY)) if prior_days else 1
+    return days / (days + prior_days)
 
 
 def widen(
@@ -213,12 +224,14 @@ def recalibrate(
     stored: ConformityScores,
     since: ConformityScores,
     legacy: bool = False,
+    prior_days: float = 0,
 ) -> Prediction:
     """Adapt the intervals at each issue time to the conformity scores known by then.
 
     `stored` came with the model, and `since` are its scores after training. A product that is
     issued at every step adapts once a day, and then corrects each lead by its latest scores.
-    `legacy` gives the seven quantiles of release 0.1.0, for a champion that it stored.
+    `legacy` gives the seven quantiles of release 0.1.0, for a champion that it stored. The
+    intervals as they come count as much as `prior_days` days of scores.
     """
     cells, spec = _cells(forecast, inputs), inputs.spec
     factors = np.ones((*cells.shape, len(COVERAGE)))
@@ -246,4 +259,5 @@ def recalibrate(
             factors[today] *= _by_group(
                 rest, leads, inputs.leads, weights, 1.0, _LEAD_SHARE * _ENOUGH
             )
+        factors[today] **= trust(known.due, prior_days)
     return widen(forecast, inputs, factors, legacy)

@@ -2,16 +2,21 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from pv_pipeline.features.inputs import OLD_READINGS_DAYS, ForecastInputs
-from pv_pipeline.features.spec import FeatureSpec
+from pv_pipeline.features.spec import SHORT_HISTORY_DAYS, FeatureSpec
 from pv_pipeline.forecasting.calibration import NO_SCORES, ConformityScores
-from pv_pipeline.forecasting.ensemble_weights import EnsembleWeights, fit_weights, single_model
+from pv_pipeline.forecasting.ensemble_weights import (
+    EnsembleWeights,
+    fit_weights,
+    shrunk_to_prior,
+    single_model,
+)
 from pv_pipeline.models.model import (
     FALLBACK_LEVELS,
     OLD_READINGS,
@@ -19,10 +24,15 @@ from pv_pipeline.models.model import (
     WEATHER,
     Model,
     Prediction,
+    Unavailable,
 )
-from pv_pipeline.models.registry import build_model
+from pv_pipeline.models.registry import PRETRAINED_MODELS, build_model, needs_training
 
 _MIN_ISSUE_TIMES = 5
+_ISSUE_TIMES_TO_JUDGE = 30
+# In the prior, these models share a weight that rises with the days of readings.
+_REGRESSIONS = ("ridge", "kernel", "lightgbm")
+_MOST_LEARNED, _HALFWAY_DAYS = 0.65, 25
 # Up to this horizon the latest readings say more about the sun than a weather forecast does.
 _NOWCAST = timedelta(hours=3)
 
@@ -42,6 +52,11 @@ class EnsembleSpec(BaseModel):
     def members(self) -> list[str]:
         """The names of the models that have weight at any fallback level."""
         return sorted({name for blend in self.weights.values() for name in blend.members})
+
+    @property
+    def pretrained(self) -> list[str]:
+        """The members that others have trained, perhaps on this site's readings too."""
+        return [name for name in self.members if model_of(name) in PRETRAINED_MODELS]
 
     @property
     def best_level(self) -> str | None:
@@ -101,6 +116,25 @@ class Champion:
         fallback = self.ensemble.fallback_model(level)
         return single_model(fallback, self.ensemble.spec.product.leads), build_model
 
+    def without_missing(self) -> tuple["Champion", set[str]]:
+        """The champion without the pretrained members that cannot run, and the levels that had any.
+
+        A level that has no other member keeps them, and fails when it is used.
+        """
+        missing = set()
+        for name in self.ensemble.pretrained:
+            try:
+                self.member(name).check_available()
+            except Unavailable:
+                missing.add(name)
+        reduced = {
+            level: blend.without(missing)
+            for level, blend in self.ensemble.weights.items()
+            if missing.intersection(blend.members) and not missing.issuperset(blend.members)
+        }
+        ensemble = self.ensemble.model_copy(update={"weights": self.ensemble.weights | reduced})
+        return replace(self, ensemble=ensemble) if reduced else self, set(reduced)
+
 
 def available_inputs(inputs: ForecastInputs) -> dict[str, np.ndarray]:
     """For each input, (N,): whether it can be relied on."""
@@ -109,6 +143,24 @@ def available_inputs(inputs: ForecastInputs) -> dict[str, np.ndarray]:
         OLD_READINGS: inputs.steps_silent() <= OLD_READINGS_DAYS * inputs.steps_per_day,
         WEATHER: inputs.has_weather(),
     }
+
+
+def model_of(member: str) -> str:
+    """The name of the model behind an ensemble member, like `ridge` for `ridge.weather_only`."""
+    return member.partition(".")[0]
+
+
+def _prior_weights(names: list[str], days: int) -> dict[str, float]:
+    """The weights for a history of so many days, before any validation. They add up to one.
+
+    Weights that are fitted on a few weeks follow those weeks' weather, and do worse than these.
+    """
+    ready = [name for name in names if not needs_training(model_of(name))]
+    ready = ready or [name for name in names if name == "physical"]
+    learned = [name for name in names if model_of(name) in _REGRESSIONS]
+    share = _MOST_LEARNED / (1 + (_HALFWAY_DAYS / days) ** 2) if ready else 1
+    share = share if learned else 0
+    return {n: (1 - share) / len(ready) for n in ready} | {n: share / len(learned) for n in learned}
 
 
 def fit_ensemble(
@@ -121,7 +173,8 @@ def fit_ensemble(
     """Fit the weights of each fallback level, among the models that need no other inputs.
 
     A level uses the validation issue times that had its inputs. `actuals` is (N, H), and `folds`
-    (N,) numbers the fold of each issue time.
+    (N,) numbers the fold of each issue time. With a short history, and a model that needs no
+    training, the weights start from a prior, and validation counts more as the history grows.
     """
     available = available_inputs(inputs)
     scored = (inputs.active & ~np.isnan(actuals)).any(axis=1)
@@ -135,8 +188,18 @@ def fit_ensemble(
         candidates = {name: forecasts[name].take(rows) for name in names}
         # An input that no model uses would only repeat a lower level.
         used = frozenset().union(*(needs[name] for name in candidates))
-        if len(rows) < _MIN_ISSUE_TIMES or not candidates or used != needed:
+        if not candidates or used != needed:
             continue
-        blend = fit_weights(candidates, actuals[rows], folds[rows])
-        weights[level] = blend.calibrated(candidates, inputs.take(rows), actuals[rows])
+        enough = len(rows) >= _MIN_ISSUE_TIMES
+        blend = fit_weights(candidates, actuals[rows], folds[rows]) if enough else None
+        days = inputs.spec.short_history
+        if days and not all(needs_training(model_of(name)) for name in forecasts):
+            # A pretrained model is too slow to keep once validation has shown that it adds nothing.
+            judged = blend if len(rows) >= _ISSUE_TIMES_TO_JUDGE else None
+            useless = set(PRETRAINED_MODELS).difference(judged.members) if judged else set()
+            own = [name for name in names if needs[name] == needed and name not in useless]
+            if prior := _prior_weights(own, days):
+                blend = shrunk_to_prior(blend, prior, days / SHORT_HISTORY_DAYS, inputs.leads)
+        if blend:
+            weights[level] = blend.calibrated(candidates, inputs.take(rows), actuals[rows])
     return weights

@@ -1,5 +1,7 @@
 """Weights that blend models, from their forecasts of validation data."""
 
+from collections.abc import Collection
+
 import numpy as np
 from pydantic import BaseModel
 from scipy.ndimage import gaussian_filter1d
@@ -7,7 +9,13 @@ from scipy.optimize import nnls
 
 from pv_pipeline.core.quantiles import QUANTILES
 from pv_pipeline.features.inputs import ForecastInputs
-from pv_pipeline.forecasting.calibration import COVERAGE, conformity_scores, widen, widths_that_hold
+from pv_pipeline.forecasting.calibration import (
+    COVERAGE,
+    conformity_scores,
+    trust,
+    widen,
+    widths_that_hold,
+)
 from pv_pipeline.models.model import Prediction
 
 # A penalty on squared weights, as a share of the best model's loss. It spreads weight over
@@ -22,6 +30,7 @@ _CONTENDERS = 1.25
 _SMALLEST_WEIGHT = 0.03
 _MAX_ISSUES = 3000
 _PINBALL_ROUNDS = 8
+_PRIOR_DAYS = 20
 
 Weights = dict[str, list[float]]
 
@@ -33,6 +42,8 @@ class EnsembleWeights(BaseModel):
     quantiles: Weights
     # The factor that gave each interval (90, 80, 50, 98 %) its coverage on validation data.
     widths: tuple[float, ...] = (1.0, 1.0, 1.0)
+    # The members' own intervals count as much as this many days of conformity scores.
+    prior_days: float = 0
 
     @property
     def members(self) -> list[str]:
@@ -61,8 +72,21 @@ class EnsembleWeights(BaseModel):
         self, forecasts: dict[str, Prediction], inputs: ForecastInputs, actuals: np.ndarray
     ) -> "EnsembleWeights":
         """These weights, with the widths that hold the (N, H) `actuals`."""
-        widths = widths_that_hold(conformity_scores(self.mix(forecasts), inputs, actuals))
+        scores = conformity_scores(self.mix(forecasts), inputs, actuals)
+        widths = widths_that_hold(scores) ** trust(scores.due, self.prior_days)
         return self.model_copy(update={"widths": tuple(widths.tolist())})
+
+    def without(self, names: Collection[str]) -> "EnsembleWeights":
+        """These weights, with those of some models spread over the others."""
+
+        def rest(weights: Weights) -> Weights:
+            # At a lead at which only those models count, the others count equally.
+            others = [name for name in self.members if name not in names]
+            table = np.array([weights.get(name, [0] * leads) for name in others]) + 1e-9
+            return dict(zip(others, (table / table.sum(axis=0)).tolist(), strict=True))
+
+        leads = len(next(iter(self.mean.values())))
+        return self.model_copy(update={"mean": rest(self.mean), "quantiles": rest(self.quantiles)})
 
 
 def single_model(model: str, leads: int) -> EnsembleWeights:
@@ -141,3 +165,18 @@ def fit_weights(
         )
     mean, quantiles = np.average(fits, axis=0, weights=sizes)
     return EnsembleWeights(mean=_named(mean, names), quantiles=_named(quantiles, names))
+
+
+def shrunk_to_prior(
+    fitted: EnsembleWeights | None, prior: dict[str, float], share: float, leads: int
+) -> EnsembleWeights:
+    """The `prior` weights, which add up to one, moved by `share` toward any `fitted` ones."""
+    names = list(dict.fromkeys([*prior, *(fitted.members if fitted else ())]))
+    start = np.tile([prior.get(name, 0.0) for name in names], (leads, 1))
+
+    def moved(weights: Weights | None) -> Weights:
+        end = np.array([weights.get(n, [0] * leads) for n in names]).T if weights else start
+        return _named(start + share * (end - start), names)
+
+    mean, quantiles = (fitted.mean, fitted.quantiles) if fitted else (None, None)
+    return EnsembleWeights(mean=moved(mean), quantiles=moved(quantiles), prior_days=_PRIOR_DAYS)

@@ -25,7 +25,8 @@ from pv_pipeline.forecasting.calibration import (
     recalibrate,
 )
 from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec, available_inputs
-from pv_pipeline.models.fitting import run_model, within_bounds
+from pv_pipeline.forecasting.unmetered import forecast_like
+from pv_pipeline.models.fitting import run_model, with_storms, within_bounds
 from pv_pipeline.models.model import FALLBACK_LEVELS, READINGS, WEATHER, Prediction
 from pv_pipeline.sites.site import Site
 
@@ -116,7 +117,11 @@ def _calibrated(
     if len(past):
         hindcasts, actuals = both.take(np.s_[len(inputs) :]), actuals_on_arrival(past, timeline)
         since = conformity_scores(hindcasts, past, actuals, ensemble.rank(level))
-    return recalibrate(both.take(np.s_[: len(inputs)]), inputs, stored, since, ensemble.legacy)
+    forecast, prior_days = (
+        both.take(np.s_[: len(inputs)]),
+        champion.weights_for(level)[0].prior_days,
+    )
+    return recalibrate(forecast, inputs, stored, since, ensemble.legacy, prior_days)
 
 
 def conformity_until(champion: Champion, timeline: Timeline, end: pd.Timestamp) -> ConformityScores:
@@ -198,7 +203,13 @@ def _issue(
     times: pd.DatetimeIndex,
     weather_known: pd.Timestamp | None,
 ) -> Issued:
-    ensemble, spec = champion.ensemble, champion.ensemble.spec
+    spec = champion.ensemble.spec
+    if spec.donor and spec.traits.follows_calendar and champion.ensemble.best_level is None:
+        inputs = inputs_at(Timeline(history, spec, times[0], times[-1]), times)
+        forecast, bases = forecast_like(history.neighbour(spec.donor), inputs)
+        return Issued(inputs, within_bounds(forecast, inputs), np.array(bases, object))
+    champion, reduced = champion.without_missing()
+    ensemble = champion.ensemble
     hindcasts = _HINDCASTS + longest_delay(spec, [history.site])
     timeline = Timeline(history, spec, times[0] - hindcasts, times[-1])
     inputs, changes = inputs_at(timeline, times, weather_known), recent_changes(timeline, times)
@@ -214,6 +225,8 @@ def _issue(
             adapted = Timeline(history, changed, times[rows[0]] - hindcasts, times[rows[-1]])
         some = inputs_at(adapted, times[rows], weather_known)
         part = within_bounds(_calibrated(champion, level, some, adapted), some)
+        part = with_storms(part, some)
         whole.mean[rows], whole.quantiles[rows], tails[rows] = part.mean, part.quantiles, part.tails
-        labels[rows] = _basis(ensemble, level, some)
+        bases = _basis(ensemble, level, some)
+        labels[rows] = list(map(basis.without_pretrained, bases)) if level in reduced else bases
     return Issued(inputs, replace(whole, tails=tails), labels, changes[-1])

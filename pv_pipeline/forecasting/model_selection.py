@@ -15,7 +15,7 @@ from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.features.training_set import actuals_known
 from pv_pipeline.forecasting import calibration
-from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec, fit_ensemble
+from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec, fit_ensemble, model_of
 from pv_pipeline.forecasting.issuing import calibration_rows, conformity_until
 from pv_pipeline.forecasting.planning import Plan, inputs_between
 from pv_pipeline.models.fitting import fit_model, run_model
@@ -38,7 +38,7 @@ def fallback_models(
     """The settings of a model's fallback versions, by names like `ridge.weather_only`."""
     if given.get("fallback"):
         return {}
-    quick, weather = name in _FALLBACK_MODELS, bool(spec.weather)
+    quick, weather = name in (*_FALLBACK_MODELS, "gaussian_process"), bool(spec.weather)
     # The old readings of any other target add little to its scale.
     has_level = spec.traits.scale == "recent_level"
     wanted = {
@@ -48,11 +48,6 @@ def fallback_models(
         "weather_only": name in WEATHER_ONLY_MODELS and weather,
     }
     return {f"{name}.{level}": given | {"fallback": level} for level in wanted if wanted[level]}
-
-
-def model_of(member: str) -> str:
-    """The name of the model behind an ensemble member, like `ridge` for `ridge.weather_only`."""
-    return member.partition(".")[0]
 
 
 def trainer(name: str, given: dict[str, Any], progress: Callable[[str], None]) -> Trainer:

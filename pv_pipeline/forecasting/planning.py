@@ -12,16 +12,18 @@ from pv_pipeline.core.targets import traits_of
 from pv_pipeline.evaluation.periods import Periods, split_periods
 from pv_pipeline.features.history import History
 from pv_pipeline.features.inputs import ForecastInputs, inputs_at
-from pv_pipeline.features.selection.donors import choose_donor
+from pv_pipeline.features.selection.donors import choose_donor, days_measured
 from pv_pipeline.features.selection.select import select_inputs
-from pv_pipeline.features.spec import FeatureSpec
+from pv_pipeline.features.spec import SHORT_HISTORY_DAYS, FeatureSpec
 from pv_pipeline.features.spec_fitting import fit_spec
 from pv_pipeline.features.time_axis import axis_phase, latest_issue_time
 from pv_pipeline.features.timeline import Timeline
+from pv_pipeline.models.registry import needs_training, wanted_models
 from pv_pipeline.sites.fields import format_duration
-from pv_pipeline.sites.site import task_key
+from pv_pipeline.sites.site import Site, task_key
 
 MIN_TRAINING_SPAN = timedelta(days=10)
+_MIN_SPAN_WITHOUT_TRAINING = timedelta(days=2)
 # A share of all timestamps. Above it, only dawn and dusk are left, and their scores look perfect.
 _MAX_ABOVE_CAPACITY = 0.25
 _SELECTED = ("inputs", "weather", "lags", "weather_neighbours")
@@ -69,6 +71,12 @@ def inputs_between(timeline: Timeline, start: datetime, end: datetime) -> Foreca
     return inputs_at(timeline, timeline.issue_times(pd.Timestamp(start), last))
 
 
+def span_needed(site: Site) -> timedelta:
+    """The readings that a first champion needs. They are few if a model needs no training."""
+    trained = all(map(needs_training, wanted_models(site)))
+    return MIN_TRAINING_SPAN if trained else _MIN_SPAN_WITHOUT_TRAINING
+
+
 def training_span(
     history: History, name: str, target: str, above_capacity: float, now: datetime | None = None
 ) -> tuple[pd.Timestamp, pd.Timestamp]:
@@ -93,7 +101,9 @@ def training_span(
 
 def extended(plan: Plan, history: History, end: pd.Timestamp) -> Plan:
     """The plan with a later training cut-off, and the same inputs and other periods."""
-    chosen = {field: getattr(plan.operation, field) for field in (*_SELECTED, "donor")}
+    chosen = {
+        field: getattr(plan.operation, field) for field in (*_SELECTED, "donor", "short_history")
+    }
     spec = fit_spec(history, plan.operation.product, plan.target, end).model_copy(update=chosen)
     periods = plan.periods.model_copy(update={"trained_until": end})
     return plan.model_copy(update={"operation": spec, "periods": periods})
@@ -113,6 +123,8 @@ def plan_task(
     selection = select_inputs(history, spec, training_end)
     chosen = {field: getattr(selection, field) for field in _SELECTED}
     chosen["donor"] = choose_donor(history, spec, training_end)
+    days = days_measured(history, spec, pd.Timestamp(periods.test_from))
+    chosen["short_history"] = days if 0 < days < SHORT_HISTORY_DAYS else None
     return Plan(
         product=name,
         target=target,

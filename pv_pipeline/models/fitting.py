@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.core.errors import Unsuitable
-from pv_pipeline.core.quantiles import QUANTILES
+from pv_pipeline.core.quantiles import ALL_QUANTILES, QUANTILES
 from pv_pipeline.features.inputs import ForecastInputs
 from pv_pipeline.features.selection.donors import donor_timeline
+from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.features.training_set import training_set_at
 from pv_pipeline.models.device import explain_gpu_error, warn_of_fallback
@@ -23,7 +24,13 @@ from pv_pipeline.models.model import (
     Prediction,
     Progress,
 )
-from pv_pipeline.models.registry import DEFAULT_MODELS, build_model, wanted_models
+from pv_pipeline.models.registry import (
+    PRETRAINED_MODELS,
+    build_model,
+    default_models,
+    needs_training,
+    wanted_models,
+)
 
 MIN_TRAINING_TIMES = 7
 _ENOUGH_DAYS_OF_WEATHER = 60
@@ -43,6 +50,16 @@ def _seen_by(model: Model, inputs: ForecastInputs) -> ForecastInputs:
     return inputs if WEATHER in needed else inputs.without_weather()
 
 
+def _check_default(name: str, spec: FeatureSpec) -> None:
+    """Raise `Unsuitable` if a default model is not worth its time for this task."""
+    if name not in (*default_models(), *spec.traits.extra_models):
+        raise Unsuitable("it is a default model only for another of the site's targets.")
+    if not needs_training(name) and spec.product.issue_at is None:
+        raise Unsuitable("it is too slow to be a default for a product that has no `issue_at`.")
+    if not (needs_training(name) or name in PRETRAINED_MODELS or spec.short_history):
+        raise Unsuitable("it is a default model only for a short history.")
+
+
 def fit_model(
     name: str,
     given: dict[str, Any],
@@ -52,12 +69,14 @@ def fit_model(
 ) -> Model:
     """Train on what was known at `until`."""
     model, site = build_model(name, given), timeline.site
-    usual = (*DEFAULT_MODELS, *timeline.spec.traits.extra_models)
-    if not site.models and name in wanted_models(site) and name not in usual:
-        raise Unsuitable("it is a default model only for another of the site's targets.")
+    if not site.models and name in wanted_models(site):
+        _check_default(name, timeline.spec)
     if model.borrows:
         timeline = donor_timeline(timeline, until)
     training_set = training_set_at(timeline, until, model.settings.relative, model.settings.smooth)
+    if not needs_training(name):
+        model.fit(training_set, progress)
+        return model
     if level := model.settings.fallback:
         if level == "weather_only":
             training_set = training_set.take(training_set.inputs.has_weather())
@@ -92,6 +111,22 @@ def within_bounds(forecast: Prediction, inputs: ForecastInputs) -> Prediction:
         np.clip(forecast.mean, floor, ceiling),
         np.clip(np.sort(forecast.quantiles, axis=-1), floor, ceiling[..., None]),
         None if forecast.tails is None else np.clip(forecast.tails, floor, ceiling[..., None]),
+    )
+
+
+def with_storms(forecast: Prediction, inputs: ForecastInputs) -> Prediction:
+    """A bounded forecast with tails, in which a wind farm may stop in a storm that is new to it.
+
+    No model can learn a cut-out that its readings never had.
+    """
+    if inputs.spec.traits.plant != "wind" or forecast.tails is None:
+        return forecast
+    chance = inputs.cut_out_chance()[..., None]
+    most = (inputs.spec.ceiling or inputs.peak) * inputs.share * (1 - chance[..., 0])
+    return Prediction(
+        np.minimum(forecast.mean, most),
+        np.where(chance >= QUANTILES, 0, forecast.quantiles),
+        np.where(chance >= ALL_QUANTILES[[0, -1]], 0, forecast.tails),
     )
 
 

@@ -12,7 +12,7 @@ from pydantic import Field
 from pydantic.alias_generators import to_snake
 from safetensors.numpy import load_file, save_file
 
-from pv_pipeline.core.errors import PipelineError
+from pv_pipeline.core.errors import PipelineError, Unsuitable
 from pv_pipeline.core.quantiles import QUANTILES
 from pv_pipeline.features.inputs import Columns, ForecastInputs
 from pv_pipeline.features.training_set import TrainingSet
@@ -35,6 +35,10 @@ _FEATURE_NAMES = "feature_names.json"
 
 # Called with the epoch and the held-out loss during training. It may raise to end a trial early.
 Progress = Callable[[int, float], None]
+
+
+class Unavailable(Unsuitable):
+    """A model lacks a package or pretrained weights. Its own saved files are not damaged."""
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,9 @@ class Model(ABC):
         if self.settings.fallback:
             return FALLBACK_LEVELS[self.settings.fallback]
         return frozenset({READINGS, WEATHER} if inputs.spec.weather else {READINGS})
+
+    def check_available(self) -> None:  # noqa: B027
+        """Raise `Unavailable` if something that is not saved with the model is missing."""
 
     @classmethod
     def search_space(cls, trial: "Trial") -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """The registry of built-in and installed models. Importing it imports none of the models."""
 
+import os
 import re
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pv_pipeline.core.errors import SiteError
@@ -20,11 +22,13 @@ class Entry(NamedTuple):
 
     `target` is `module:Class`. A `network` is trained on a GPU worker, if there is one. Raise
     `version` when a change makes the model learn or forecast differently, so that it is retrained.
+    A model that is not `trained` reads the last weeks' readings anew at each issue time.
     """
 
     target: str
     network: bool = False
     version: int = 1
+    trained: bool = True
 
 
 MODELS: dict[str, Entry] = {
@@ -36,6 +40,8 @@ MODELS: dict[str, Entry] = {
     "lightgbm": Entry(".trees.boosting:Boosting"),
     "ridge": Entry(".regression.ridge:Ridge"),
     "kernel": Entry(".regression.kernel:Kernel"),
+    "gaussian_process": Entry(".regression.gaussian_process:GaussianProcess", trained=False),
+    "chronos": Entry(".pretrained.chronos:Chronos", network=True, trained=False),
     "mlp": Entry(".networks.mlp:Mlp"),
     "borrowed": Entry(".trees.boosting:Borrowed"),
     "lstm": Entry(".networks.family:Lstm", network=True),
@@ -61,14 +67,29 @@ DEFAULT_MODELS = (
     "kernel",
     "lightgbm",
     "borrowed",
+    "gaussian_process",
     "lstm",
 )
+# Results that use these are marked, because they may have been trained on a site's public data.
+PRETRAINED_MODELS = ("chronos",)
+PRETRAINED_VARIABLE = "PV_PIPELINE_PRETRAINED"
+
+
+def has_extra() -> bool:
+    """Return whether the extra `pretrained` is installed."""
+    return find_spec("chronos") is not None
+
+
+def default_models() -> tuple[str, ...]:
+    """Return the models that every site trains, unless its file lists its own."""
+    wanted = os.environ.get(PRETRAINED_VARIABLE) != "0" and has_extra()
+    return (*DEFAULT_MODELS, *PRETRAINED_MODELS) if wanted else DEFAULT_MODELS
 
 
 def wanted_models(site: Site) -> list[str]:
     """Return the models that the site file lists, or else the default models for its targets."""
     extra = (name for _, target in site_tasks(site) for name in traits_of(target).extra_models)
-    return list(site.models or dict.fromkeys([*DEFAULT_MODELS, *extra]))
+    return list(site.models or dict.fromkeys([*default_models(), *extra]))
 
 
 def _add_plugins() -> None:
@@ -89,6 +110,11 @@ _add_plugins()
 def is_network(name: str) -> bool:
     """Return whether a model is a neural network. A model that is not installed is not one."""
     return name in MODELS and MODELS[name].network
+
+
+def needs_training(name: str) -> bool:
+    """Return whether a model must learn from a site's history before it is of use."""
+    return name not in MODELS or MODELS[name].trained
 
 
 def _require_known(name: str, origin: object) -> None:

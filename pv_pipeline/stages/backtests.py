@@ -5,10 +5,12 @@ from functools import partial
 import pandas as pd
 
 from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.messages import coded
 from pv_pipeline.features.history import History
 from pv_pipeline.forecasting.backtesting import TestedModels, backtest_forecasts
 from pv_pipeline.forecasting.ensemble import Champion
 from pv_pipeline.forecasting.forecast_rows import forecast_rows
+from pv_pipeline.models.registry import PRETRAINED_MODELS
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, StepResult, digest, fingerprint
 from pv_pipeline.stages.graph import BACKTESTS, CHAMPION, result_of
@@ -83,6 +85,11 @@ def backtest(context: Context, site: Site, previous: StepResult) -> StepResult:
                 continue
             for name, rows in tables.items():
                 write_part(project, "backtests", site.id, stacked(rows), backtest_part(key, name))
+            if champion.ensemble.pretrained or set(PRETRAINED_MODELS) & set(tables):
+                note = (
+                    f"{key} is scored with a pretrained model, which may have seen public series."
+                )
+                result.notes.append(coded("pretrained", note))
             parts += [backtest_part(key, name) for name in tables]
             result.record.models[key] = list(tables)
             result.summary[f"{key} rows a model"] = sum(map(len, tables["champion"]))

@@ -10,7 +10,7 @@ import pandas as pd
 from pv_pipeline.features.history import History
 from pv_pipeline.forecasting.calibration import ConformityScores
 from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec
-from pv_pipeline.forecasting.model_selection import choose_ensemble, operating_ensemble
+from pv_pipeline.forecasting.training import Training
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import CHAMPION, trained_models
@@ -79,18 +79,11 @@ def _choose(context: Context, history: History, task: Task, models: Members) -> 
 
     require_sound(project, site.id, [v for roles in models.values() for v in roles.values()])
     versions = {name: roles["evaluated"] for name, roles in models.items()}
-    ensemble, conformity = choose_ensemble(
-        task,
-        task.timeline(history, task.evaluation),
+    return Training(history, task, context.progress, task.trial_from).champions(
         {name: load_validation(project, site.id, v) for name, v in versions.items()},
         {name: frozenset(read_card(project, site.id, v)["needs"]) for name, v in versions.items()},
+        store,
     )
-    champions = {"evaluated": store("evaluated", ensemble, conformity)}
-    if task.trial_from:
-        trial = ensemble.model_copy(update={"trained_until": task.trial_from})
-        champions["trial"] = store("trial", trial, conformity)
-    operating = operating_ensemble(history, task, champions["evaluated"])
-    return champions | {"operating": store("operating", *operating)}
 
 
 def _summary(key: str, champion: Champion) -> dict[str, object]:

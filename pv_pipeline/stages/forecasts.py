@@ -109,7 +109,7 @@ def _forecast_task(
         )
     champion, times = _untrained(context, site, product, target)
     spec = champion.ensemble.spec
-    known = spec.traits.physical_weather or spec.climatology is not None or not len(times)
+    known = spec.traits.physical_weather or spec.climatology or spec.donor or not len(times)
     return forecast(champion, times) if known else None, errors
 
 

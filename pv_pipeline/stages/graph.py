@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 from functools import cache
 from typing import Any
 
+from pv_pipeline.models.pretrained.weights import weights_in_use
 from pv_pipeline.models.registry import MODELS
 from pv_pipeline.models.registry import wanted_models as wanted_models
 from pv_pipeline.sites.site import Site
@@ -267,7 +268,10 @@ TRAINING = Step(
     "models:train",
     (Input(PLAN), *_HISTORY, Input("models", "donor", _donor_tuning)),
     record=Trained,
-    settings=lambda _, site, model: [(site.models or {}).get(model, {})],
+    settings=lambda context, site, model: [
+        (site.models or {}).get(model, {}),
+        *weights_in_use(model, site, context.project.root),
+    ],
 )
 _MODELS = Input(TRAINING, key=_model_versions)
 CHAMPION = Step(

@@ -2,7 +2,7 @@
 
 import json
 import time
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,12 +11,14 @@ from pv_pipeline.core.errors import Unsuitable
 from pv_pipeline.core.frames import stacked
 from pv_pipeline.core.messages import coded
 from pv_pipeline.evaluation.metrics import rmse
-from pv_pipeline.features.history import History
 from pv_pipeline.features.training_set import actuals_known
-from pv_pipeline.forecasting.model_selection import fallback_models, trainer, validation_forecasts
+from pv_pipeline.forecasting.ensemble import model_of
 from pv_pipeline.forecasting.planning import inputs_between
+from pv_pipeline.forecasting.training import Training
 from pv_pipeline.models import device
-from pv_pipeline.models.registry import is_network
+from pv_pipeline.models.model import Unavailable
+from pv_pipeline.models.pretrained.weights import in_project, weights_in_use
+from pv_pipeline.models.registry import PRETRAINED_MODELS, is_network, needs_training
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import training, wanted_models
@@ -36,30 +38,18 @@ from pv_pipeline.storage.paths import models_folder
 from pv_pipeline.storage.tables import write_part
 
 
-def _train_task(
-    context: Context, history: History, name: str, given: dict[str, Any], task: Task, member: str
+def _train_member(
+    context: Context, task: Task, flow: Training, member: str, given: dict[str, Any]
 ) -> dict[str, str]:
     """Return role → version. Intact versions on disk are kept, so an interrupted run resumes."""
-    project, site = context.project, history.site
-    timeline = task.timeline(history, task.evaluation)
-    cut_offs = {
-        "evaluated": task.periods.test_from,
-        "trial": task.trial_from,
-        "operating": task.periods.trained_until,
-    }
-    versions, fit = {}, trainer(member, given, context.progress)
-    for role, until in cut_offs.items():
-        if until is None:
-            continue
-        identity = [site.id, task.data_version, given, role, training(name).code_version]
+    project, site, name, versions = context.project, flow.history.site, model_of(member), {}
+    weights = weights_in_use(name, site, project.root)
+    for role, until in flow.cut_offs.items():
+        identity = [site.id, task.data_version, given, role, training(name).code_version, *weights]
         versions[role] = f"{name}-{digest(identity)[:12]}"
         if not set_aside_damaged(project, site.id, [versions[role]]):
             continue
-        validation = validation_forecasts(fit, task, timeline) if role == "evaluated" else None
-        if role == "operating":
-            timeline = task.timeline(history, task.operation)
-        started = time.monotonic()
-        model = fit(timeline, until)
+        fit = flow.fit(member, given, role)
         card = new_card(
             context,
             task,
@@ -67,19 +57,18 @@ def _train_task(
             model_version=versions[role],
             role=role,
             trained_until=until,
-            seconds=time.monotonic() - started,
-            settings=model.settings.model_dump(mode="json"),
-            needs=sorted(model.needs(task.validation_inputs(timeline)[-1])),
+            seconds=fit.seconds,
+            settings=fit.model.settings.model_dump(mode="json"),
+            needs=sorted(fit.needs),
         )
-        save_model(project, site.id, card, model, validation)
+        save_model(project, site.id, card, fit.model, fit.validation)
     return versions
 
 
-def _validation_rmse(context: Context, history: History, task: Task, version: str) -> float | None:
-    timeline = task.timeline(history, task.evaluation)
-    (start, _), (_, end) = task.periods.folds()
-    actuals = actuals_known(inputs_between(timeline, start, end), timeline, end)
-    return rmse(load_validation(context.project, history.site.id, version).mean - actuals)
+def _validation_rmse(context: Context, flow: Training, version: str) -> float | None:
+    (start, _), (_, end) = flow.plan.periods.folds()
+    actuals = actuals_known(inputs_between(flow.timeline(), start, end), flow.timeline(), end)
+    return rmse(load_validation(context.project, flow.history.site.id, version).mean - actuals)
 
 
 def _curves(context: Context, site: Site, task: Task, name: str, version: str) -> pd.DataFrame:
@@ -97,26 +86,31 @@ def train(context: Context, site: Site, previous: StepResult, name: str) -> Step
     result, trained, tuned, curves, trials = StepResult[Trained](), {}, dict[str, Any](), [], []
     failures, fallbacks = Failures(), dict[str, dict[str, dict[str, str]]]()
     for key, task in tasks.items():
-        started = time.monotonic()
+        started, flow = time.monotonic(), Training(history, task, context.progress, task.trial_from)
         with failures.of(f"{key}, {name}"):
             try:
                 found, searched = tuned_settings(context, history, name, task)
                 given = (site.models or {}).get(name, {}) | found
-                roles = _train_task(context, history, name, given, task, name)
+                if name in PRETRAINED_MODELS:
+                    given = in_project(given, context.project.root)
+                members = flow.members(name, given, partial(_train_member, context, task, flow))
             except Unsuitable as reason:
-                result.notes.append(f"{name} does not suit {key}: {reason}")
+                # These defaults are for some tasks only, so a user has nothing to act on.
+                expected = not (
+                    site.models or needs_training(name) or isinstance(reason, Unavailable)
+                )
+                note = f"{name} does not suit {key}: {reason}"
+                result.notes.append(coded("suits_other_task", note) if expected else note)
                 continue
-            for member, settings in fallback_models(name, given, task.evaluation).items():
-                with suppress(Unsuitable):
-                    versions = _train_task(context, history, name, settings, task, member)
-                    fallbacks.setdefault(key, {})[member] = versions
+            roles = members.pop(name)
+            fallbacks |= {key: members} if members else {}
             version, seconds = roles["evaluated"], time.monotonic() - started
             context.progress(f"{site.id}: trained {name} for {key} in {seconds:.1f} s")
             tuned |= {key: found} if found or len(searched) else {}
             trials.append(searched.assign(**task.names, model=name))
             curves.append(_curves(context, site, task, name, version))
             result.summary |= {
-                f"{key} validation RMSE": _validation_rmse(context, history, task, version),
+                f"{key} validation RMSE": _validation_rmse(context, flow, version),
                 f"{key} seconds a fit": read_card(context.project, site.id, version)["seconds"],
                 f"{key} version": roles["operating"],
             }

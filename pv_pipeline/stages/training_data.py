@@ -11,7 +11,7 @@ from pv_pipeline.core.errors import Unsuitable
 from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.features.history import History
 from pv_pipeline.features.spec import FeatureSpec
-from pv_pipeline.forecasting.planning import MIN_TRAINING_SPAN, Plan, plan_task, training_span
+from pv_pipeline.forecasting.planning import Plan, plan_task, span_needed, training_span
 from pv_pipeline.sites.site import Site, site_tasks, task_key
 from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import (
@@ -125,13 +125,13 @@ def plan_training(context: Context, site: Site, previous: StepResult) -> StepRes
             task.content = task.content or content
             same = task.recipe == settings and task.content == content
             task = task if same and intact and key not in due and not context.retrain else None
-        if task is None and span_read[1] - span[0] >= MIN_TRAINING_SPAN:
+        if task is None and span_read[1] - span[0] >= span_needed(site):
             why = f", as {due[key]}" if key in due else ""
             context.progress(f"{site.id}: choosing the periods and inputs of {key}{why}")
             task = _versioned(context, history, plan_task(history, name, target, span), settings)
             _record_lineage(context, site, task)
         if task is None:
-            notes.append(f"{key} needs {MIN_TRAINING_SPAN.days} days of readings for training.")
+            notes.append(f"{key} needs {span_needed(site).days} days of readings for training.")
         else:
             tasks[key] = task
             span_read = span[0], _last_reading(task)

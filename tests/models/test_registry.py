@@ -8,7 +8,14 @@ from pv_pipeline.core.errors import SiteError, Unsuitable
 from pv_pipeline.features.inputs import inputs_at
 from pv_pipeline.features.training_set import actuals_observed
 from pv_pipeline.models.fitting import fit_model, run_model
-from pv_pipeline.models.registry import MODELS, build_model, model_class, resolve_settings
+from pv_pipeline.models.registry import (
+    MODELS,
+    PRETRAINED_MODELS,
+    build_model,
+    model_class,
+    needs_training,
+    resolve_settings,
+)
 from tests.support.changed_features import change_features
 from tests.support.folders import quick_settings
 from tests.support.histories import (
@@ -39,9 +46,12 @@ def rmse(name, timeline, **given):
     return np.sqrt(np.nanmean((forecast.mean - actuals_observed(inputs, timeline)) ** 2))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in PRETRAINED_MODELS])
 def test_a_saved_model_forecasts_the_same_and_holds_no_pickle(name, sun, tmp_path, monkeypatch):
-    model, inputs = fit_model(name, quick_settings(name), sun, CUT), later_cases(sun)
+    # A listed model is trained also where it is no default.
+    monkeypatch.setattr(sun, "site", sun.site.model_copy(update={"models": {name: {}}}))
+    rows = np.s_[:] if needs_training(name) else np.s_[:20]
+    model, inputs = fit_model(name, quick_settings(name), sun, CUT), later_cases(sun).take(rows)
     model.save(tmp_path)
     loaded = build_model(name, model.settings.model_dump(mode="json"))
     loaded.load(tmp_path)
@@ -55,7 +65,7 @@ def test_a_saved_model_forecasts_the_same_and_holds_no_pickle(name, sun, tmp_pat
         assert not before.quantiles[~inputs.active].any()
 
     change_features(monkeypatch)
-    changed = run_model(loaded, later_cases(sun))
+    changed = run_model(loaded, later_cases(sun).take(rows))
     np.testing.assert_array_equal(changed.mean, before.mean)
     np.testing.assert_array_equal(changed.quantiles, before.quantiles)
 

@@ -5,12 +5,14 @@ import pandas as pd
 import pytest
 
 from pv_pipeline.models.point_model import PointModel
-from pv_pipeline.models.registry import MODELS, Entry
+from pv_pipeline.models.registry import MODELS, PRETRAINED_MODELS, Entry
 from pv_pipeline.stages.cache import refresh
 from pv_pipeline.stages.graph import BACKTESTS
 from tests.support.folders import VALUES, context_at, quick_settings, table, train, write_site
 from tests.support.histories import DAY_AHEAD, INTRADAY, island_frame
 
+# tests/models/test_chronos.py tests the others in the same way.
+OWN_MODELS = [name for name in MODELS if name not in PRETRAINED_MODELS]
 SPLIT = {"validation_from": "2024-03-22T00:00", "test_from": "2024-03-28T00:00"}
 # Between them they have the sun and load, both kinds of product, weather and a neighbour.
 SCENES = {
@@ -78,7 +80,7 @@ def both_versions(folders, models):
 
 @pytest.fixture(scope="module")
 def forecasts(tmp_path_factory):
-    return both_versions(tmp_path_factory, MODELS)
+    return both_versions(tmp_path_factory, OWN_MODELS)
 
 
 def assert_blind_to_the_future(forecasts, model):
@@ -93,7 +95,7 @@ def assert_blind_to_the_future(forecasts, model):
     assert compared, f"{model} forecast nothing, so nothing was tested"
 
 
-@pytest.mark.parametrize("model", [*MODELS, "champion"])
+@pytest.mark.parametrize("model", [*OWN_MODELS, "champion"])
 def test_a_forecast_does_not_change_with_later_data(forecasts, model):
     assert_blind_to_the_future(forecasts, model)
 

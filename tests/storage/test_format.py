@@ -105,7 +105,8 @@ def test_every_model_loads_and_forecasts(opened):
                     forecast = run_model(load_model(project, owner, version), inputs)
                     assert forecast.quantiles.max() > 100
     assert kinds == {card["model"] for card in cards(written).values()}
-    assert kinds >= set(DEFAULT_MODELS) - (set() if "older" in context.sites else {"borrowed"})
+    released = set(DEFAULT_MODELS) - {"gaussian_process"}
+    assert kinds >= released - (set() if "older" in context.sites else {"borrowed"})
 
 
 @pytest.mark.parametrize("features", ["unchanged", "changed"])

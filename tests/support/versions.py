@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pv_pipeline.models.registry import MODELS
+from pv_pipeline.models.registry import MODELS, PRETRAINED_MODELS
 from pv_pipeline.stages import graph
 from tests.support.sample_outputs import (
     SAMPLE_MODELS,
@@ -44,7 +44,10 @@ _UPSTREAM = {
 def current_versions():
     steps = (*graph.PREPARATION, *graph.EVALUATION, *graph.PUBLICATION)
     versions = {step.name: step.version for step in steps if step is not graph.SITE_FILE}
-    return versions | {name: entry.version for name, entry in MODELS.items()}
+    # The revision of a pretrained model's weights is a part of its cache key.
+    return versions | {
+        name: MODELS[name].version for name in MODELS if name not in PRETRAINED_MODELS
+    }
 
 
 def read_record(path=RECORD):
@@ -102,5 +105,6 @@ if __name__ == "__main__":
     print("Running every step and model on the sample data.")
     with tempfile.TemporaryDirectory() as root, tempfile.TemporaryDirectory() as spare:
         steps = step_outputs(write_sample_project(Path(root)), Path(spare))
-    rewrite(RECORD, current_versions(), steps | {name: model_output(name) for name in MODELS})
+    versions = current_versions()
+    rewrite(RECORD, versions, steps | {n: model_output(n) for n in MODELS if n in versions})
     print(f"Wrote {RECORD}.")

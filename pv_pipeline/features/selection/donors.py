@@ -17,7 +17,8 @@ from pv_pipeline.physics.earth import distance_km
 ENOUGH_DAYS = 60
 
 
-def _days_measured(history: History, spec: FeatureSpec, until: pd.Timestamp) -> int:
+def days_measured(history: History, spec: FeatureSpec, until: pd.Timestamp) -> int:
+    """The days up to `until` on which a meter gave the target. Modelled data does not count."""
     record = history.target(spec.target, pd.Timedelta(spec.product.step))
     if record is None or record.modelled:
         return 0
@@ -29,13 +30,13 @@ def choose_donor(history: History, spec: FeatureSpec, until: pd.Timestamp) -> st
     site = history.site
     if not (spec.traits.has_clear_sky and spec.metered):
         return None
-    if _days_measured(history, spec, until) >= ENOUGH_DAYS:
+    if days_measured(history, spec, until) >= ENOUGH_DAYS:
         return None
     distances = {
         name: distance_km(site, other.site.latitude, other.site.longitude)
         for name, other in sorted(history.neighbours.items())
         if (site.neighbours is None or name in site.neighbours)
-        and _days_measured(other, spec, until) >= ENOUGH_DAYS
+        and days_measured(other, spec, until) >= ENOUGH_DAYS
     }
     return min(distances, key=distances.__getitem__, default=None)
 

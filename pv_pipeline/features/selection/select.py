@@ -140,6 +140,7 @@ def _choose_weather(choices: list[Choice], timeline: Timeline, training_set: Tra
     target, samples = actuals_sample(training_set), {}
     days = training_set.series.dropna().index.normalize().nunique()
     needed = min(WEATHER_DAYS, days / 2)
+    needed_by_physics = timeline.spec.traits.physical_weather
     for choice in choices:
         samples[choice.input] = weather_sample(timeline, training_set, choice.input)
         describe(choice, samples[choice.input], target)
@@ -150,11 +151,13 @@ def _choose_weather(choices: list[Choice], timeline: Timeline, training_set: Tra
                 f"Its forecasts reach over the horizon on {int(covered)} days of readings; "
                 f"{np.ceil(needed):.0f} are needed to learn from it."
             )
+        elif np.isnan(choice.variance) and choice.input in needed_by_physics:
+            choice.keep("It is too soon to judge it, but the physical forecast is made from it.")
         elif fault := too_flat(choice):
             choice.reason = fault
         elif choice.input in (*_PHYSICS, timeline.spec.target):
             choice.keep("It covers enough readings, and sun and temperature are never redundant.")
-        elif choice.input in timeline.spec.traits.physical_weather:
+        elif choice.input in needed_by_physics:
             choice.keep("It covers enough readings, and the physical forecast is made from it.")
     keep_distinct(
         choices, samples, target, "It covers enough readings, varies, and repeats no other."

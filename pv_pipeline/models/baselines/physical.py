@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from pv_pipeline.core.errors import Unsuitable
 from pv_pipeline.core.quantiles import QUANTILES
 from pv_pipeline.features.inputs import ForecastInputs
+from pv_pipeline.features.power_curve import speed_deviation
 from pv_pipeline.features.training_set import TrainingSet
 from pv_pipeline.models.model import WEATHER, Model, Prediction, Progress
 from pv_pipeline.models.point_model import climatology_spread, fit_spread, with_spread
@@ -14,20 +15,22 @@ _MIN_PAIRS = 100
 # Until forecasts can be checked against readings, their errors are taken to have this share of
 # the climatology's spread: what is left if forecast and actual correlate at 0.6.
 _SPREAD_LEFT = 0.8
-# The assumed deviation of a forecast of wind speed: in m/s, and as a share of the speed.
-_SPEED_ERROR = (1.0, 0.12)
 
 
 def _wind_quantiles(inputs: ForecastInputs) -> np.ndarray:
     """(N, H, quantiles): the index at the quantiles of the assumed error of the speed."""
     speed, direction = (values[..., None] for values in inputs.wind())
-    speeds = np.maximum(speed + (_SPEED_ERROR[0] + _SPEED_ERROR[1] * speed) * ndtri(QUANTILES), 0)
+    speeds = np.maximum(speed + speed_deviation(speed) * ndtri(QUANTILES), 0)
     index = inputs.wind_power(*np.broadcast_arrays(speeds, direction)) / inputs.scale[..., None]
     return np.where(np.isnan(index), inputs.climatology()[..., 1:], index)
 
 
 class Physical(Model):
-    """Unfitted, it is the physics alone. Fitting adds one gain and the spread of its errors."""
+    """The physical forecast. Fitting adds one gain and the spread of its errors.
+
+    Unfitted, it dims the clear-sky curve that a PV plant's readings show, if there are any. That
+    curve knows the plant's shade and true size without any stored weather forecast.
+    """
 
     def _point(self, inputs: ForecastInputs) -> np.ndarray:
         return inputs.physical() / np.where(inputs.active, inputs.scale, np.inf)
@@ -47,7 +50,10 @@ class Physical(Model):
         self.parameters |= fit_spread(self._filled(training_set.inputs), training_set)
 
     def _filled(self, inputs: ForecastInputs) -> np.ndarray:
-        point = self._point(inputs) * self.metadata.get("gain", 1.0)
+        point, spec = self._point(inputs) * self.metadata.get("gain", 1.0), inputs.spec
+        if "gain" not in self.metadata and spec.traits.plant and spec.profile and spec.metered:
+            learned = inputs.with_usual_scale().scale
+            point = point * learned / np.where(learned > 0, inputs.clear_value(), 1)
         return np.where(np.isnan(point), inputs.climatology()[..., 0], point)
 
     def predict(self, inputs: ForecastInputs) -> Prediction:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pv_pipeline.core.errors import PipelineError, describe
 from pv_pipeline.forecasting.basis import is_degraded
+from pv_pipeline.models.registry import has_extra
 from pv_pipeline.outputs.push import push_forecasts
 from pv_pipeline.outputs.webhook import Alert
 from pv_pipeline.sites.site import Site
@@ -121,6 +122,10 @@ def run_steps(
         announce_forecast(context, sites)
     touched = dict.fromkeys(site.id for site in sites)
     for work in work_for(context, sites, steps, grids):
+        if work.step is FORECASTS and sites and work.subject is sites[0] and has_extra():
+            from pv_pipeline.stages.training.pretrained import predict_ahead
+
+            predict_ahead(context, sites)
         attempt(context, work, cycle)
         if work.step.owner == "site":
             touched[name_of(work.subject)] = None

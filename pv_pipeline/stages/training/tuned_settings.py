@@ -11,7 +11,7 @@ from pv_pipeline.core.atomic import move
 from pv_pipeline.core.errors import SiteError
 from pv_pipeline.features.history import History
 from pv_pipeline.models.registry import resolve_settings
-from pv_pipeline.stages.cache import Context, digest, last_result
+from pv_pipeline.stages.cache import Context, digest
 from pv_pipeline.stages.graph import training
 from pv_pipeline.stages.training.tasks import Task
 from pv_pipeline.storage.paths import models_folder
@@ -19,7 +19,7 @@ from pv_pipeline.storage.state import damaged_copy
 
 
 def _reused(context: Context, site_id: str, donor: str, name: str, task: Task) -> dict[str, Any]:
-    tuned = last_result(context.project, donor, training(name).name).data.get("tuned", {})
+    tuned = context.result(training(name), donor).record.tuned
     same_target = [key for key in tuned if key.endswith(f"/{task.target}")]
     if not same_target:
         raise SiteError(
