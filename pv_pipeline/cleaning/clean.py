@@ -8,7 +8,7 @@ import pandas as pd
 
 from pv_pipeline.cleaning.filling import estimates
 from pv_pipeline.cleaning.flags import CODES, FLAGS, REJECTED
-from pv_pipeline.cleaning.logger_faults import plausibly_dated
+from pv_pipeline.cleaning.logger_faults import without_future, without_strays
 from pv_pipeline.cleaning.screening import screen
 from pv_pipeline.cleaning.track import LOOKAHEAD, LOOKBACK, NEVER, Track, span, track_of
 from pv_pipeline.core.times import utc_times
@@ -19,6 +19,7 @@ __all__ = ["LOOKAHEAD", "LOOKBACK", "clean"]
 
 _CHUNK_ROWS = 600_000
 _COMPONENTS = ("ghi", "dni", "dhi")
+_FLAG = pd.CategoricalDtype(list(FLAGS))
 _COLUMNS = {
     "raw_value": "float64",
     "value": "float64",
@@ -41,7 +42,7 @@ def clean(
     `neighbours` are used only to fill gaps. Readings that are dated in the future, or years before
     the others, get no rows.
     """
-    channels = [plausibly_dated(channel, datetime.now(UTC))[0] for channel in channels]
+    channels = [without_strays(without_future(c, datetime.now(UTC))[0])[0] for c in channels]
     return {
         channel.variable: _clean_channel(site, channel, channels, neighbours)
         for channel in channels
@@ -67,10 +68,11 @@ def _clean_channel(
         cleaned = _clean_track(track, channel, channels, neighbours)
         for name, values in cleaned.items():
             columns[name][start : start + rows] = values[start - low :][:rows]
-    frame = pd.DataFrame(columns, index=utc_times(seconds).rename("time"), copy=False)
-    frame["flag"] = pd.Categorical.from_codes(columns["flag"], categories=pd.Index(list(FLAGS)))
-    frame["untrusted_from"] = frame["untrusted_from"].dt.tz_localize("UTC")
-    return frame
+    typed = {
+        "flag": pd.Categorical.from_codes(columns["flag"], dtype=_FLAG),
+        "untrusted_from": pd.DatetimeIndex(columns["untrusted_from"], tz="UTC").array,
+    }
+    return pd.DataFrame(columns | typed, index=utc_times(seconds).rename("time"), copy=False)
 
 
 def _companions(track: Track, channel: Channel, channels: list[Channel]) -> list[Track]:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from pv_pipeline.cleaning.flags import CODES
+from pv_pipeline.cleaning.flags import CODES, FLAGS, REJECTED, has_reason
 from pv_pipeline.cleaning.ranges import bounds
 from pv_pipeline.cleaning.screening import screen
 from pv_pipeline.cleaning.track import (
@@ -18,6 +19,7 @@ from pv_pipeline.cleaning.track import (
     track_of,
 )
 from pv_pipeline.core.glossary import DIRECTIONS
+from pv_pipeline.core.targets import traits_of
 from pv_pipeline.core.times import utc_times
 from pv_pipeline.physics.clear_sky import clear_value
 from pv_pipeline.physics.earth import distance_km
@@ -28,6 +30,7 @@ SHORT_GAP = 2 * HOUR
 FARTHEST_NEIGHBOUR_KM = 200
 # Between readings this close together, a site's own say more than its neighbours'.
 _OWN_READINGS_BEST = HOUR / 2
+_SHARED_IRRADIANCE = ("ghi", "dni", "dhi", "bhi")
 _LOW_SUN = 0.1
 _EDGE_FADE = HOUR
 _FARTHEST_EDGE = 6 * HOUR
@@ -51,6 +54,13 @@ def estimates(
         found.append(("interpolated", interpolated(track, values, SHORT_GAP)))
     low, high = bounds(track)
     return [(method, np.clip(estimate * track.in_service, low, high)) for method, estimate in found]
+
+
+def has_daytime_gap(variable: str, frame: pd.DataFrame) -> bool:
+    """Whether some rows of a result of `clean` have a gap that neighbours could fill."""
+    flags, at_night = frame["flag"].array, np.char.endswith(list(FLAGS), "+night")
+    shared = traits_of(variable).plant or variable in _SHARED_IRRADIANCE
+    return bool(shared and (has_reason(flags, REJECTED) & ~at_night[flags.codes]).any())
 
 
 def _clear(track: Track, at: np.ndarray) -> np.ndarray:
@@ -103,7 +113,7 @@ def _scale(track: Track, neighbour: Site) -> float | None:
     own, theirs = map(track.traits.capacity_kw, (track.site, neighbour))
     if own and theirs:
         return own / theirs
-    return 1.0 if track.variable in ("ghi", "dni", "dhi", "bhi") else None
+    return 1.0 if track.variable in _SHARED_IRRADIANCE else None
 
 
 def _trusted_on_grid(

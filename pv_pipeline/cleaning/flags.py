@@ -1,5 +1,10 @@
 """Every flag that cleaning can put beside a value."""
 
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
 KEPT = {
     "ok": "a good reading",
     "night_offset": "a small reading with the sun down, set to zero",
@@ -38,3 +43,9 @@ FLAGS: dict[str, str] = {
     },
 }
 CODES = {flag: code for code, flag in enumerate(FLAGS)}
+REASONS = [flag.partition("+")[0] for flag in FLAGS]
+
+
+def has_reason(flags: Any, reasons: Collection[str]) -> np.ndarray:
+    """A mask of the `flags`, a categorical from `clean`, that have one of these reasons."""
+    return np.array([reason in reasons for reason in REASONS])[flags.codes]

@@ -9,6 +9,7 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.cleaning.flags import REASONS, has_reason
 from pv_pipeline.cleaning.ranges import DEEP_NIGHT_ZENITH
 from pv_pipeline.cleaning.track import (
     DAY,
@@ -104,11 +105,10 @@ def current_fault(site: Site, variable: str, frame: pd.DataFrame) -> str | None:
     if variable not in TARGET_TRAITS or len(frame) < 2:
         return None
     traits, flags = traits_of(variable), frame["flag"].array
-    reasons = np.array([flag.partition("+")[0] for flag in flags.categories])[flags.codes]
-    faulty, raw = np.isin(reasons, list(_SYMPTOMS)), frame["raw_value"].to_numpy()
+    faulty, raw = has_reason(flags, _SYMPTOMS), frame["raw_value"].to_numpy()
     # A zero at night or in a calm does not show that a meter works.
     telling = frame["value"].to_numpy() > 0 if traits.plant or traits.has_clear_sky else True
-    sound = ~faulty & ~np.isnan(raw) & (reasons != "light_at_night") & telling
+    sound = ~faulty & ~np.isnan(raw) & ~has_reason(flags, ["light_at_night"]) & telling
     run = np.flatnonzero(faulty & (np.arange(len(frame)) > last_true(sound)[-1]))
     if len(run) < max(3, HOUR / (frame.index[1] - frame.index[0]).total_seconds()):
         return None
@@ -116,32 +116,47 @@ def current_fault(site: Site, variable: str, frame: pd.DataFrame) -> str | None:
     listed = (period for period in site.exclude if period.affects(variable))
     if any(site.moment(period.start) < last <= site.moment(period.until) for period in listed):
         return None
-    symptom, remedy = _SYMPTOMS[reasons[run[-1]]]
+    symptom, remedy = _SYMPTOMS[REASONS[flags.codes[run[-1]]]]
     symptom = symptom.format(value=format_figure(raw[run[-1]]))
     return f"{variable} {symptom} since {first:%Y-%m-%d %H:%M}. {remedy}"
 
 
-def plausibly_dated(channel: Channel, now: datetime) -> tuple[Channel, str | None]:
-    """The channel without readings whose dates cannot be right, and a message if it had any.
-
-    They lie after `now`, or are a few that lie years before the rest, as after a clock's reset.
-    """
+def _dates(channel: Channel) -> np.ndarray:
+    """The times of a channel's readings, in seconds since 1970."""
     seconds = epoch_seconds(pd.DatetimeIndex(channel.values.index))
-    dated = seconds[channel.values.notna().to_numpy()]
-    past = dated[dated <= now.timestamp() + _FURTHEST_AHEAD]
-    stretches = np.split(past, np.flatnonzero(np.diff(past) > _LONG_GAP) + 1)
-    kept = stretches.pop()
-    for stretch in reversed(stretches):
-        if stretch[-1] - stretch[0] >= _LEAST_BEFORE_GAP * (kept[0] - stretch[-1]):
-            kept = np.concatenate([stretch, kept])
-    if len(kept) == len(dated):
+    return seconds[~np.isnan(channel.values.to_numpy(float, na_value=np.nan))]
+
+
+def _without(channel: Channel, wrong: np.ndarray, why: str) -> tuple[Channel, str | None]:
+    if not len(wrong):
         return channel, None
-    wrong = np.setdiff1d(dated, kept, assume_unique=True)
     first, last = utc_times(wrong[[0, -1]])
-    where = "in the future" if len(past) < len(dated) else "years before the others"
     message = (
         f"{channel.variable} has {len(wrong):,} readings from {first:%Y-%m-%d} to {last:%Y-%m-%d} "
-        f"that are not used, because they are dated {where}. Check the logger's clock, this "
-        "computer's clock, and how the source reads its dates."
+        f"that are not used, because they are dated {why}. Check the clocks of the logger and of "
+        "this computer. `pv-pipeline arrivals` shows which file to undo."
     )
-    return replace(channel, values=channel.values[np.isin(seconds, kept)]), message
+    kept = ~np.isin(epoch_seconds(pd.DatetimeIndex(channel.values.index)), wrong)
+    return replace(channel, values=channel.values[kept]), message
+
+
+def without_future(channel: Channel, now: datetime) -> tuple[Channel, str | None]:
+    """The channel without the readings that are dated after `now`, and a message if it had any."""
+    dates = _dates(channel)
+    return _without(channel, dates[dates > now.timestamp() + _FURTHEST_AHEAD], "in the future")
+
+
+def without_strays(channel: Channel) -> tuple[Channel, str | None]:
+    """The channel without a few readings that lie years before the rest, and a message on them.
+
+    A logger writes such dates after its clock is reset.
+    """
+    dates = _dates(channel)
+    *earlier, kept = np.split(dates, np.flatnonzero(np.diff(dates) > _LONG_GAP) + 1)
+    strays = [dates[:0]]
+    for stretch in reversed(earlier):
+        if stretch[-1] - stretch[0] < _LEAST_BEFORE_GAP * (kept[0] - stretch[-1]):
+            strays.insert(0, stretch)
+        else:
+            kept = stretch
+    return _without(channel, np.concatenate(strays), "years before the others")

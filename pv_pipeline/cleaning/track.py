@@ -8,7 +8,7 @@ import pandas as pd
 
 from pv_pipeline.core.gaps import known_mean
 from pv_pipeline.core.targets import Traits, traits_of
-from pv_pipeline.core.times import utc_times
+from pv_pipeline.core.times import epoch_seconds, utc_times
 from pv_pipeline.physics.capacity import capacity_share
 from pv_pipeline.physics.sun import sun_position
 from pv_pipeline.sites.site import Site
@@ -132,8 +132,11 @@ class Track:
 
 def span(channel: Channel) -> tuple[int, int] | None:
     """The first and last timestamps that have a reading, in seconds."""
-    first, last = channel.values.first_valid_index(), channel.values.last_valid_index()
-    return None if first is None else (round(first.timestamp()), round(last.timestamp()))
+    present = np.flatnonzero(~np.isnan(channel.values.to_numpy(float, na_value=np.nan)))
+    if not len(present):
+        return None
+    first, last = (channel.values.index[at].timestamp() for at in present[[0, -1]])
+    return round(first), round(last)
 
 
 def track_of(site: Site, channel: Channel, start: int, end: int) -> Track:
@@ -143,10 +146,10 @@ def track_of(site: Site, channel: Channel, start: int, end: int) -> Track:
     seconds = np.arange(start + (origin - start) % step, end + 1, step)
     raw = np.full(len(seconds), np.nan)
     if len(seconds) and len(channel.values):
-        first, last = utc_times(seconds[[0, -1]])
-        inside = channel.values.loc[first:last]
-        timestamps = pd.DatetimeIndex(inside.index).as_unit("s").asi8
-        raw[(timestamps - seconds[0]) // step] = inside.to_numpy(float, na_value=np.nan)
+        timestamps = epoch_seconds(pd.DatetimeIndex(channel.values.index))
+        inside = slice(*timestamps.searchsorted([seconds[0], seconds[-1] + 1]))
+        values = channel.values.to_numpy(float, na_value=np.nan)
+        raw[(timestamps[inside] - seconds[0]) // step] = values[inside]
     lag = round(channel.sun_lag.total_seconds())
     return Track(site, channel.variable, seconds, raw, step, lag, channel.modelled)
 

@@ -1,25 +1,36 @@
-"""The `observations` asset: clean the readings, starting from the first month that changed."""
+"""The `observations` asset: clean the readings, from shortly before the first that changed."""
 
+from datetime import UTC, datetime
 from functools import lru_cache
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pv_pipeline.cleaning.clean import LOOKAHEAD, LOOKBACK, clean
 from pv_pipeline.cleaning.diagnosis import diagnose
-from pv_pipeline.core.frames import stacked
+from pv_pipeline.cleaning.filling import has_daytime_gap
+from pv_pipeline.cleaning.flags import FLAGS, has_reason
+from pv_pipeline.cleaning.logger_faults import current_fault, without_future, without_strays
+from pv_pipeline.cleaning.track import span
 from pv_pipeline.core.messages import Finding
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import Channel
 from pv_pipeline.stages.cache import Context, StepResult, digest, is_intact
 from pv_pipeline.stages.graph import OBSERVATIONS, READINGS, SiteData, cleaning_settings
-from pv_pipeline.stages.ingestion.quality import Tally, finding_checks, tally, total, value_checks
+from pv_pipeline.stages.ingestion.quality import finding_checks, tally, total, value_checks
 from pv_pipeline.stages.operation.checks import table_checks
 from pv_pipeline.stages.records import Cleaned
-from pv_pipeline.storage.histories import load_channels, long_rows
+from pv_pipeline.storage.histories import load_channels
 from pv_pipeline.storage.project import MAX_NEIGHBOURS, Project
-from pv_pipeline.storage.tables import keep_parts, read_table, write_part
+from pv_pipeline.storage.tables import arrow_schema, keep_parts, read_part, write_part
 
 _TABLE = "observations"
+# A wrong setting shows over days, so sound readings are diagnosed only this often.
+_DIAGNOSED_EVERY = pd.Timedelta(days=7)
+_SIGNS_OF_A_WRONG_SETTING = ("out_of_range", "above_capacity", "light_at_night")
+Fresh = list[tuple[Channel, pd.DataFrame]]
 
 
 def _month_digests(context: Context, site: Site) -> dict[str, str]:
@@ -30,8 +41,10 @@ def _month_digests(context: Context, site: Site) -> dict[str, str]:
     return {month: digest([own[month], [other.get(month) for other in others]]) for month in own}
 
 
-def _resume_from(months: dict[str, str], before: Cleaned) -> pd.Timestamp | None:
-    """Return a time shortly before the first changed month, or None to clean everything.
+def _first_change(
+    context: Context, site: Site, months: dict[str, str], before: Cleaned
+) -> pd.Timestamp | None:
+    """Return a time before every reading that changed, or None to clean everything.
 
     Everything is cleaned if readings were removed, or if the cause of a warning may have been
     fixed.
@@ -41,18 +54,15 @@ def _resume_from(months: dict[str, str], before: Cleaned) -> pd.Timestamp | None
     first = min((m for m in months if months[m] != before.months.get(m)), default=max(months))
     if first < max(before.months) and any(before.findings.values()):
         return None
-    return pd.Timestamp(f"{min(first, max(before.months))}-01", tz="UTC") - LOOKAHEAD
-
-
-def _before_gaps(start: pd.Timestamp, channels: list[Channel], before: Cleaned) -> pd.Timestamp:
-    """Return `start`, or the start of an earlier gap that has just ended and now needs rows."""
-    ends = [
-        pd.Timestamp(end) - LOOKAHEAD
-        for channel in channels
-        if (end := before.ends.get(channel.variable))
-        and channel.values[channel.values.index > pd.Timestamp(end)].notna().any()
-    ]
-    return min([start, *ends])
+    month = pd.Timestamp(f"{min(first, max(before.months))}-01", tz="UTC")
+    sites, changes = (site, *context.neighbours(site)), []
+    for each in sites:
+        readings, seen = context.result(READINGS, each), before.read.get(each.id)
+        if readings.version != seen or readings.fingerprint is None:
+            exact = readings.fingerprint and readings.record.changed_since == seen
+            changes.append(pd.Timestamp((exact and readings.record.changed_from) or month))
+    same_sites = len(sites) == len(before.read)
+    return max(month, min(changes, default=month)) if same_sites else month
 
 
 @lru_cache(maxsize=4 * MAX_NEIGHBOURS)
@@ -63,38 +73,105 @@ def _recent_channels(
     return load_channels(project, site_id, since)
 
 
-def _channels(context: Context, site: Site, since: pd.Timestamp | None) -> list[Channel]:
-    """Load a site's readings, without modelled data for any variable that has ever had a meter."""
-    readings = context.result(READINGS, site)
+def _channels(
+    context: Context, site: Site, start: pd.Timestamp | None
+) -> tuple[list[Channel], dict[str, str]]:
+    """Load the readings that cleaning from `start` needs, and a message on any in the future.
+
+    Modelled data is left out for any variable that has ever had a meter.
+    """
+    readings, since = context.result(READINGS, site), start and (start - LOOKBACK).floor("D")
     if since is None or readings.fingerprint is None:
-        channels = load_channels(context.project, site.id, since)
+        stored = load_channels(context.project, site.id, since)
     else:
-        channels = _recent_channels(context.project, site.id, since, readings.version)
-    metered = readings.record.axes
-    return [c for c in channels if not (c.modelled and c.variable in metered)]
+        stored = _recent_channels(context.project, site.id, since, readings.version)
+    wanted = (c for c in stored if not (c.modelled and c.variable in readings.record.axes))
+    dated = [without_future(channel, datetime.now(UTC)) for channel in wanted]
+    return [c for c, _ in dated], {c.variable: message for c, message in dated if message}
 
 
-def _write_month(
-    context: Context,
-    site: Site,
-    month: str,
-    start: pd.Timestamp | None,
-    fresh: list[tuple[Channel, pd.DataFrame]],
-) -> Tally:
+def _before_gaps(
+    start: pd.Timestamp, channels: list[Channel], before: Cleaned
+) -> pd.Timestamp | None:
+    """Return `start`, or the start of an earlier gap that has just ended and now needs rows.
+
+    Everything is cleaned if a variable's last readings were taken out.
+    """
+    spans, starts = {c.variable: span(c) for c in channels}, [start]
+    for variable, text in before.ends.items():
+        end, known = pd.Timestamp(text), spans.get(variable)
+        if known and known[1] > end.timestamp():
+            starts.append(end - LOOKAHEAD)
+        elif known[1] < end.timestamp() if known else end >= start - LOOKBACK:
+            return None
+    return min(starts)
+
+
+def _cleaned(
+    context: Context, site: Site, channels: list[Channel], start: pd.Timestamp | None
+) -> Fresh:
+    """Clean the channels. Neighbours only fill gaps, so a night without one reads none of them."""
+    nearby = context.neighbours(site)
+    frames = None if nearby and start is None else clean(site, channels)
+    if frames is None or (nearby and any(has_daytime_gap(n, f[start:]) for n, f in frames.items())):
+        neighbours = [(n, c) for n in nearby for c in _channels(context, n, start)[0]]
+        frames = clean(site, channels, neighbours)
+    return [(c, frames[c.variable]) for c in channels if len(frames[c.variable])]
+
+
+def _rows(site: Site, channel: Channel, frame: pd.DataFrame) -> pa.Table:
+    schema, count = arrow_schema(_TABLE), len(frame)
+    constants = {
+        "site": site.id,
+        "variable": channel.variable,
+        "step_seconds": int(channel.step.total_seconds()),
+        "sun_lag_seconds": int(channel.sun_lag.total_seconds()),
+        "modelled": channel.modelled,
+    }
+    columns = {name: pa.repeat(value, count) for name, value in constants.items()}
+    columns["time"] = pa.array(frame.index)
+    columns["flag"] = pa.array(list(FLAGS)).take(frame["flag"].array.codes)
+    columns |= {n: pa.array(frame[n], from_pandas=True) for n in schema.names if n not in columns}
+    return pa.table(columns).select(schema.names).cast(schema)
+
+
+def _write_months(
+    context: Context, site: Site, start: pd.Timestamp | None, fresh: Fresh, state: Cleaned
+) -> list[str]:
     """Replace each variable's rows from `start` on, but none before its first fresh row."""
-    tables = [
-        long_rows(frame.loc[start:].loc[month:month].rename_axis("time").reset_index(), channel)
-        for channel, frame in fresh
-    ]
-    if start is not None:
-        stored = read_table(context.project, _TABLE, site.id, [month])
-        for channel, frame in fresh:
-            later = stored["time"] >= max(start, frame.index[0])
-            stored = stored[~later | (stored["variable"] != channel.variable)]
-        tables.insert(0, stored)
-    rows = stacked(tables)
-    write_part(context.project, _TABLE, site.id, rows, month)
-    return tally(rows, site)
+    firsts = {c.variable: max(start or frame.index[0], frame.index[0]) for c, frame in fresh}
+    months: dict[str, list[tuple[Channel, pd.DataFrame]]] = {}
+    for channel, frame in fresh:
+        frame = frame.iloc[frame.index.searchsorted(firsts[channel.variable]) :]
+        names, edges = np.unique(frame.index.values.astype("M8[M]"), return_index=True)
+        for month, low, high in zip(names, edges, [*edges[1:], len(frame)], strict=False):
+            months.setdefault(str(month), []).append((channel, frame.iloc[low:high]))
+    for month, pieces in months.items():
+        tables = [_rows(site, channel, frame) for channel, frame in pieces]
+        if start is not None:
+            stored = read_part(context.project, _TABLE, site.id, month)
+            for variable, first in firsts.items():
+                earlier = pc.less(stored["time"], pa.scalar(first, stored["time"].type))
+                stored = stored.filter(pc.or_(earlier, pc.not_equal(stored["variable"], variable)))
+            tables.insert(0, stored)
+        write_part(context.project, _TABLE, site.id, rows := pa.concat_tables(tables), month)
+        state.tallies[month] = tally(rows, site)
+    keep_parts(context.project, _TABLE, site.id, state.tallies)
+    return sorted(months)
+
+
+def _diagnose(site: Site, start: pd.Timestamp | None, fresh: Fresh, state: Cleaned) -> None:
+    """Look for wrong settings: at a young site, after rejected readings, and else once a week."""
+    if not fresh:
+        return
+    newest = max(frame.index[-1] for _, frame in fresh)
+    young = newest - min(frame.index[0] for _, frame in fresh) < 4 * _DIAGNOSED_EVERY
+    due = not state.diagnosed or newest - pd.Timestamp(state.diagnosed) >= _DIAGNOSED_EVERY
+    flags = (frame["flag"].array[frame.index.searchsorted(start or newest) :] for _, frame in fresh)
+    if young or due or any(has_reason(each, _SIGNS_OF_A_WRONG_SETTING).any() for each in flags):
+        state.diagnosed = newest.isoformat()
+        for finding in diagnose(site, [channel for channel, _ in fresh]):
+            state.findings[finding.kind].setdefault(finding.variable, finding.message)
 
 
 def clean_readings(
@@ -107,41 +184,45 @@ def clean_readings(
     settings = digest([cleaning_settings(site), OBSERVATIONS.version, metered, read_as])
     start = None
     if previous.record.recipe == settings and is_intact(project, previous):
-        start = _resume_from(months, previous.record)
+        changed = _first_change(context, site, months, previous.record)
+        if changed is not None:
+            start = changed - LOOKAHEAD
+            start = _before_gaps(start, _channels(context, site, start)[0], previous.record)
+    channels, future = _channels(context, site, start)
+    # Only the whole history shows whether readings before a gap of years are strays.
+    if start is not None and any(without_strays(channel)[1] for channel in channels):
+        start, (channels, future) = None, _channels(context, site, None)
     state = Cleaned(settings) if start is None else previous.record
-    if start is not None:
-        start = _before_gaps(start, _channels(context, site, start - LOOKBACK), state)
-    since = None if start is None else start - LOOKBACK
-    channels = _channels(context, site, since)
-    neighbours = [(n, c) for n in context.neighbours(site) for c in _channels(context, n, since)]
-    for finding in diagnose(site, channels):
-        state.findings[finding.kind].setdefault(finding.variable, finding.message)
-    frames = {
-        name: frame for name, frame in clean(site, channels, neighbours).items() if len(frame)
-    }
+    for place, channel in enumerate(channels if start is None else ()):
+        channels[place], message = without_strays(channel)
+        state.findings["clock"] |= {f"{channel.variable} dates": message} if message else {}
 
-    fresh = [(c, frames[c.variable]) for c in channels if c.variable in frames]
-    spans = ((f"{frame.index[0]:%Y-%m}", f"{frame.index[-1]:%Y-%m}") for frame in frames.values())
-    written = sorted({str(month) for span in spans for month in pd.period_range(*span, freq="M")})
-    written = [month for month in written if start is None or month >= f"{start:%Y-%m}"]
-    state.tallies |= {month: _write_month(context, site, month, start, fresh) for month in written}
-    keep_parts(project, _TABLE, site.id, state.tallies)
-    for name, frame in frames.items():
-        if (last := frame["known_value"].last_valid_index()) is not None:
-            state.latest[name] = last.isoformat()
+    fresh = _cleaned(context, site, channels, start)
+    _diagnose(site, start, fresh, state)
+    written = _write_months(context, site, start, fresh, state)
+    findings = [Finding("warning", "clock", text, "clock", name) for name, text in future.items()]
+    for channel, frame in fresh:
+        name, known = channel.variable, np.flatnonzero(~np.isnan(frame["known_value"].to_numpy()))
+        if len(known):
+            state.latest[name] = frame.index[known[-1]].isoformat()
         if name in metered:
             state.ends[name] = frame.index[-1].isoformat()
+        if not channel.modelled and (message := current_fault(site, name, frame)):
+            findings.append(Finding("warning", "logger", message, "problems", name))
     state.months = months
+    sites = (site, *context.neighbours(site))
+    state.read = {each.id: context.result(READINGS, each).version for each in sites}
 
     tallies = list(state.tallies.values())
     summary = {f"flag {flag}": n for flag, n in sorted(total(t["flags"] for t in tallies).items())}
     checks = table_checks(project, _TABLE, site.id, written) + value_checks(tallies)
     checks += finding_checks(state.findings)
     wrong_clock = [check for check in checks if check.name == "clock" and not check.passed]
+    findings += [Finding("warning", "clock", check.message, "clock") for check in wrong_clock]
     return StepResult(
         digest([settings, months]),
         {**summary, "latest reading": max(state.latest.values(), default="none")},
         state,
         checks=checks,
-        findings=[Finding("warning", "clock", check.message, "clock") for check in wrong_clock],
+        findings=findings,
     )

@@ -18,7 +18,9 @@ class Cleaned:
 
     `recipe` is a digest of the settings. For each variable, `latest` is the time of the last
     accepted reading, and `ends` is the time of a meter's last row. A finding stays until everything
-    is cleaned again, because wrong timestamps may be detectable in only one season.
+    is cleaned again, because wrong timestamps may be detectable in only one season. `diagnosed`
+    is the newest reading when they were last looked for. `read` has the version of the site's
+    readings, and of each neighbour's.
     """
 
     recipe: str = ""
@@ -29,6 +31,8 @@ class Cleaned:
     findings: dict[str, dict[str, str]] = field(
         default_factory=lambda: {kind: {} for kind in ("clock", "units", "site_keys")}
     )
+    diagnosed: str | None = None
+    read: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass

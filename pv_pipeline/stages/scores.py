@@ -1,5 +1,7 @@
 """The `scores` asset: the metrics of each model's backtests."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from pv_pipeline.core.frames import stacked
@@ -7,7 +9,7 @@ from pv_pipeline.core.messages import coded
 from pv_pipeline.core.quantiles import ALL_NAMES
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.core.times import epoch_seconds
-from pv_pipeline.evaluation.metrics import Actuals, score_table
+from pv_pipeline.evaluation.metrics import Actuals, flagged_intervals, score_table
 from pv_pipeline.features.inputs import inputs_at
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.timeline import Timeline
@@ -16,12 +18,14 @@ from pv_pipeline.models.fitting import run_model
 from pv_pipeline.models.model import Prediction
 from pv_pipeline.models.registry import build_model
 from pv_pipeline.physics.capacity import capacity_share
+from pv_pipeline.sites.fields import format_figure
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.backtests import backtest_part
 from pv_pipeline.stages.cache import Check, Context, StepResult
-from pv_pipeline.stages.graph import BACKTESTS, SiteData, result_of
+from pv_pipeline.stages.graph import BACKTESTS, SiteData
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.training.tasks import Task, history_for, planned_tasks
+from pv_pipeline.storage.histories import load_records
 from pv_pipeline.storage.tables import read_table, write_part
 
 _COLUMNS = ["issue_time", "valid_time", "mean", *ALL_NAMES, "observed", "daylight"]
@@ -69,13 +73,29 @@ def _score_task(context: Context, site: Site, task: Task) -> pd.DataFrame:
         # A baseline needs no training, so skill is known even if the site does not list it.
         timeline = Timeline(history_for(context, site, []), task.evaluation, times[0], times[-1])
         baseline = run_model(build_model(name), inputs_at(timeline, times))
+    if record := load_records(context.project, site.id, times[0], [task.target]).get(task.target):
+        ends = epoch_seconds(times)[:, None] + 60 * actuals.lead_minutes
+        actuals = replace(actuals, flagged=flagged_intervals(record, ends, task.evaluation.step))
     table = score_table(forecasts, actuals, (name, baseline.mean))
     return table.assign(**task.names, modelled=task.modelled, hindsight=task.hindsight)
 
 
+def _flagged_note(key: str, table: pd.DataFrame) -> str | None:
+    """A note on the champion's RMSE, if flagged readings change it by more than a twentieth."""
+    rows = table.query("model == 'champion' and metric == 'rmse' and lead_minutes.isna()")
+    rmse, count = (rows.set_index("scope")[name] for name in ("value", "count"))
+    if "unflagged" not in rmse or abs(rmse["unflagged"] - rmse["all"]) <= 0.05 * rmse["all"]:
+        return None
+    return (
+        f"{key}: {1 - count['unflagged'] / count['all']:.1%} of the scored readings are flagged, "
+        f"for example as an outage. The champion's RMSE is {format_figure(rmse['all'])} with them, "
+        f"and {format_figure(rmse['unflagged'])} without."
+    )
+
+
 def score(context: Context, site: Site, previous: StepResult) -> StepResult:
     """Write the metrics of each task's backtests. A task that fails becomes a problem."""
-    result, losses = StepResult[dict](result_of(context, site, BACKTESTS).version), []
+    result, losses = StepResult[dict](context.result(BACKTESTS, site).version), []
     tables, failures = [], Failures()
     for task in tested_tasks(context, site):
         with failures.of(task.key):
@@ -90,6 +110,8 @@ def score(context: Context, site: Site, previous: StepResult) -> StepResult:
             if (model, metric) == ("champion", "skill") and value < 0:
                 name = baseline_model(task.evaluation)
                 losses.append(f"{task.key}: the champion loses to {name} in the test period.")
+        if note := _flagged_note(task.key, table):
+            result.notes.append(coded("flagged", note))
         if task.modelled:
             note = f"{task.key} is scored against modelled data, not measurements."
             result.notes.append(coded("modelled", note))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pv_pipeline.cleaning.clean import clean
-from pv_pipeline.cleaning.logger_faults import current_fault, plausibly_dated
+from pv_pipeline.cleaning.logger_faults import current_fault, without_future, without_strays
 from tests.support.channels_to_clean import (
     channel,
     cleaned,
@@ -105,6 +105,7 @@ def test_a_wrong_date_fills_no_years(year):
 def test_an_earlier_campaign_is_kept_and_next_year_is_not():
     parts = [stamps(200, "1h", "2020-03-01"), TIMES, stamps(4, "1h", "2024-03-01")]
     values = pd.Series(900.0, np.concatenate(parts)).tz_convert("UTC")
-    kept, message = plausibly_dated(channel("load", values), datetime(2023, 6, 1, tzinfo=UTC))
+    kept, message = without_future(channel("load", values), datetime(2023, 6, 1, tzinfo=UTC))
+    assert without_strays(kept) == (kept, None)
     assert kept.values.index[[0, -1]].tolist() == [parts[0][0], TIMES[-1]]
     assert "97 readings from 2024-03-01 to 2024-03-05" in message and "future" in message

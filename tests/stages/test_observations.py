@@ -4,7 +4,7 @@ import pytest
 
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.stages import graph as stages
-from pv_pipeline.stages.cache import refresh
+from pv_pipeline.stages.operation.cycle import run_step
 from pv_pipeline.storage.tables import part_file, part_files
 from tests.support.folders import context_at, table, write_readings, write_site
 from tests.support.histories import island_frame
@@ -12,7 +12,7 @@ from tests.support.histories import island_frame
 
 def ingest(project, name="island"):
     context, site = context_at(project), project.site(name)
-    return [refresh(stage, context, site) for stage in stages.NEW_DATA][-1]
+    return [run_step(context, stage, site) for stage in stages.NEW_DATA][-1]
 
 
 def faulty(days, seed):

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import TypedDict
 
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pv_pipeline.cleaning.ranges import plausible_range
 from pv_pipeline.core.targets import traits_of
@@ -23,25 +24,23 @@ class Tally(TypedDict):
     impossible: dict[str, int]
 
 
-def _counts(labels: pd.Series) -> dict[str, int]:
-    return {str(label): int(count) for label, count in labels.value_counts().items() if count}
+def _counts(labels: pa.ChunkedArray) -> dict[str, int]:
+    return {each["values"]: each["counts"] for each in pc.value_counts(labels).to_pylist()}
 
 
-def tally(rows: pd.DataFrame, site: Site) -> Tally:
+def tally(rows: pa.Table, site: Site) -> Tally:
     """Count the rows of `observations`, usually those of one month, by flag and by variable."""
-    if rows.empty:
-        return Tally(flags={}, rows={}, valued={}, impossible={})
-    flags, variables = _counts(rows["flag"]), _counts(rows["variable"])
-    impossible = rows["flag"].isin([flag for flag in flags if flag.startswith("out_of_range")])
-    for variable in variables:
+    variables, values = rows["variable"], rows["value"].to_numpy()
+    counts = _counts(variables)
+    impossible = pc.starts_with(rows["flag"], "out_of_range").to_numpy().copy()
+    for variable in counts:
         low, high = plausible_range(variable, site)
-        outside = (rows["value"] < low) | (rows["value"] > high)
-        impossible |= outside & (rows["variable"] == variable)
+        impossible |= ((values < low) | (values > high)) & pc.equal(variables, variable).to_numpy()
     return Tally(
-        flags=flags,
-        rows=variables,
-        valued=_counts(rows.loc[rows["value"].notna(), "variable"]),
-        impossible=_counts(rows.loc[impossible, "variable"]),
+        flags=_counts(rows["flag"]),
+        rows=counts,
+        valued=_counts(variables.filter(rows["value"].is_valid())),
+        impossible=_counts(variables.filter(impossible)),
     )
 
 
