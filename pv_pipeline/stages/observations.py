@@ -143,7 +143,9 @@ def _write_months(
     months: dict[str, list[tuple[Channel, pd.DataFrame]]] = {}
     for channel, frame in fresh:
         frame = frame.iloc[frame.index.searchsorted(firsts[channel.variable]) :]
-        names, edges = np.unique(frame.index.values.astype("M8[M]"), return_index=True)
+        names, edges = np.unique(
+            frame.index.tz_convert(None).to_numpy().astype("M8[M]"), return_index=True
+        )
         for month, low, high in zip(names, edges, [*edges[1:], len(frame)], strict=False):
             months.setdefault(str(month), []).append((channel, frame.iloc[low:high]))
     for month, pieces in months.items():

@@ -6,7 +6,7 @@ from pv_pipeline.core.errors import FileError
 from pv_pipeline.stages import graph as stages
 from pv_pipeline.stages.operation.cycle import run_step
 from pv_pipeline.storage.tables import part_file, part_files
-from tests.support.folders import context_at, table, write_readings, write_site
+from tests.support.folders import command, context_at, table, write_readings, write_site
 from tests.support.histories import island_frame
 
 
@@ -42,6 +42,27 @@ def test_cleaning_only_the_tail_gives_the_same_table_as_cleaning_everything(tmp_
     )
 
 
+def test_nights_with_gaps_late_rows_and_an_undo_give_the_table_of_one_cleaning(tmp_path):
+    frames = {"island": faulty(80, 2), "next_door": faulty(80, 3)}
+    frames["island"].iloc[72 * 24 + 8 : 73 * 24, 0] = np.nan
+
+    def deliver(root, **days):
+        for name, count in days.items():
+            project = write_site(root, frames[name].iloc[: count * 24], name, grid="g")
+        ingest(project)
+        return project
+
+    for own, other in [(70, 70), (71, 66), (74, 70), (77, 70), (77, 78), (79, 78)]:
+        grown = deliver(tmp_path / "grown", island=own, next_door=other)
+    last = table(grown, "arrivals", "site = 'island'").sort_values("last_time")["arrival"].iloc[-1]
+    assert command(grown.root, "undo", last, "--yes").exit_code == 0
+    ingest(grown)
+    whole = deliver(tmp_path / "whole", island=77, next_door=78)
+    rows = [table(each, "observations", "site = 'island'") for each in (grown, whole)]
+    assert "missing+neighbours" in set(rows[0]["flag"][rows[0]["time"] > "2023-11-12"])
+    pd.testing.assert_frame_equal(*rows, rtol=1e-6)
+
+
 def test_a_night_leaves_earlier_months_alone(tmp_path):
     frame = faulty(300, 0)
     project = write_site(tmp_path, frame.iloc[:-24])
@@ -69,10 +90,9 @@ def test_a_dead_sensor_does_not_make_a_night_clean_old_months(tmp_path):
 
 
 def test_checks_report_impossible_and_missing_readings(tmp_path):
-    frame = island_frame(20)[["pv_power", "temp_air"]]
-    project = write_site(tmp_path, frame)
-    assert all(check.passed for check in ingest(project).checks)
     frame = island_frame(30)[["pv_power", "temp_air"]]
+    project = write_site(tmp_path, frame.iloc[: 20 * 24])
+    assert all(check.passed for check in ingest(project).checks)
     frame.iloc[50, 1] = -265
     frame.iloc[500:700, 1] = np.nan
     write_readings(tmp_path, frame)

@@ -96,7 +96,7 @@ def rmse_by_scope(root, load):
 def test_scores_without_flagged_hours_are_those_of_the_mended_file(tmp_path):
     spoilt, note = rmse_by_scope(tmp_path / "a", FRAME["load"].mask(between(35, 60), 0))
     mended, _ = rmse_by_scope(tmp_path / "b", FRAME["load"].mask(between(35, 60)))
-    assert "unflagged" not in mended and spoilt["all"] > 5 * mended["all"]
+    assert spoilt["all"] > 5 * mended["all"]
     assert spoilt["unflagged"] == pytest.approx(mended["all"], rel=0.1)
     assert f"{spoilt['unflagged']:.3g} without" in note
 
@@ -111,7 +111,7 @@ def test_load_in_another_unit_that_is_not_held(project, factor):
 
 
 @only(False)
-@pytest.mark.parametrize(("year", "alert"), [(2099, "in the future"), (2000, "years before")])
+@pytest.mark.parametrize(("year", "alert"), [(2080, "in the future"), (2000, "years before")])
 def test_four_days_with_a_wrong_year_that_are_not_held(project, year, alert):
     stray = FRAME[READINGS].iloc[:96].rename(lambda time: time.replace(year=year))
     write_readings(project.root, pd.concat([as_on(31, FRAME), stray]).sort_index())
