@@ -17,7 +17,7 @@ from pathlib import Path
 from benchmarks.speed import database, fleets, ui
 from benchmarks.speed.timing import Bench, Figure, timed
 
-FIRST_RELEASE = "9d83aae"
+EARLIER_RELEASE = "3c90807"
 _LOAD_DEFINITIONS = """
 import sys
 from pv_pipeline.orchestration.definitions import defs
@@ -44,7 +44,7 @@ def start_up(bench: Bench) -> list[Figure]:
 
 
 Case = Callable[[Bench], list[Figure]]
-# These are also measured on the first release.
+# These are also measured on the earlier release.
 PAIRED: dict[str, Case] = {
     "first_run": fleets.first_run,
     "night": fleets.night,
@@ -59,16 +59,18 @@ CASES: dict[str, Case] = PAIRED | {
 }
 
 
-def _first_release(folder: Path) -> Path:
+def _earlier_release(folder: Path) -> Path:
     checkout = Path(__file__).parents[2]
-    packed = subprocess.check_output(["git", "archive", FIRST_RELEASE, "pv_pipeline"], cwd=checkout)
+    packed = subprocess.check_output(
+        ["git", "archive", EARLIER_RELEASE, "pv_pipeline"], cwd=checkout
+    )
     with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
         archive.extractall(folder, filter="data")
     return folder
 
 
 def table_row(figure: Figure, before: Figure | None) -> str:
-    """A Markdown row with the figure, the first release's, the target, and whether it is met."""
+    """A Markdown row with the figure, the earlier release's, the target, and whether it is met."""
 
     def written(each: Figure) -> str:
         return (
@@ -89,19 +91,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"Any of {', '.join(CASES)}.")
     parser.add_argument("--scale", type=float, default=1, help="Below 1, run smaller cases.")
-    parser.add_argument("--unpaired", action="store_true", help="Leave out the first release.")
+    parser.add_argument("--unpaired", action="store_true", help="Leave out the earlier release.")
     options = parser.parse_args()
     cases = options.cases or list(CASES)
     if unknown := [case for case in cases if case not in CASES]:
         parser.error(f"no case is named {unknown[0]}. Choose from {', '.join(CASES)}.")
     print(
-        "| Work | Now | Release 0.1.0 | Ratio | Target | Met |\n" + "| --- " * 6 + "|", flush=True
+        "| Work | Now | Release 0.2.0 | Ratio | Target | Met |\n" + "| --- " * 6 + "|", flush=True
     )
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         bench, earlier = Bench(Path(folder, "now"), options.scale), None
         if not options.unpaired and PAIRED.keys() & cases:
             earlier = Bench(
-                Path(folder, "then"), options.scale, _first_release(Path(folder, "code"))
+                Path(folder, "then"), options.scale, _earlier_release(Path(folder, "code"))
             )
         for case in cases:
             print(f"Measuring {case}…", file=sys.stderr)

@@ -3,7 +3,8 @@
 Each site has a 48 h day-ahead product. Its hourly power and its weather forecasts are each in one
 CSV file that grows by a day. One site is trained with the default models. The others use copies of
 its champion, but each reads, cleans, forecasts and scores its own data. Ten sites form a grid,
-and every grid reads the same ten sets of files.
+and every grid reads the same ten sets of files. At the night that is timed, each champion is 20 days
+old and has issued a forecast on each of those days.
 """
 
 import os
@@ -28,7 +29,7 @@ from pv_pipeline.storage.project import Project
 from tests.support.histories import ISLAND, island_frame
 
 _DAY = timedelta(days=1)
-_FLEET_DAYS, _GRID_SIZE = 365, 10
+_FLEET_DAYS, _GRID_SIZE, _CHAMPION_DAYS = 365, 10, 20
 # This is half a day ago, so that the latest issue time stays the same while the benchmark runs.
 _ISSUE = now().replace(minute=0, second=0) - _DAY / 2
 _STATUS = """
@@ -55,6 +56,33 @@ for sensor in (sensors.site_files, sensors.new_readings, sensors.site_files):
         start = time.time()
         sensor.evaluate_tick(context)
         print(time.time() - start)
+"""
+# A replay makes many nights at once. Its forecasts are then marked as live, so that they are scored.
+_PAST_NIGHTS = """
+import sys
+from datetime import datetime, timedelta
+from pathlib import Path
+import pandas as pd
+from pv_pipeline.stages import cache, graph
+from pv_pipeline.storage import tables
+from pv_pipeline.storage.project import Project
+project, (since, last) = Project(Path(sys.argv[1])).open(), map(datetime.fromisoformat, sys.argv[2:])
+context = cache.Context(project, since=since, as_of=last - timedelta(hours=1))
+for step in (*graph.NEW_DATA, graph.FORECASTS):
+    for site in context.sites.values():
+        cache.refresh(step, context, site)
+for site in context.sites:
+    for path in tables.part_files(project, "forecasts", site):
+        rows = pd.read_parquet(path).assign(replay=False)
+        tables.write_part(project, "forecasts", site, rows, path.stem)
+"""
+_FORECAST_AT = """
+import sys
+from datetime import datetime
+from pv_pipeline.cli.main import main
+from pv_pipeline.stages import cache
+cache.now = lambda: datetime.fromisoformat(sys.argv[2])
+main(["--project", sys.argv[1], "forecast"])
 """
 _READ_AND_CLEAN = """
 import sys
@@ -105,7 +133,7 @@ def _write_data(root: Path, name: str, days: int, seed: int, days_ago: int) -> N
 @cache
 def _trained(bench: Bench) -> tuple[Path, Timing]:
     _write_site(root := bench.folder / "trained", "model")
-    _write_data(root, "model", bench.sized(_FLEET_DAYS, 60), 0, days_ago=2)
+    _write_data(root, "model", bench.sized(_FLEET_DAYS, 60), 0, _CHAMPION_DAYS)
     return root, bench.command(root, "run")
 
 
@@ -134,7 +162,10 @@ def _first_grid(bench: Bench) -> Path:
         serving = (trained / "warehouse/state/model/serving.json").read_bytes()
         write_atomically(root / f"warehouse/state/{name}/serving.json", serving)
     shutil.copy(trained / "warehouse/format.json", root / "warehouse")
-    bench.command(root, "forecast", "--as-of", (_ISSUE - _DAY).isoformat())
+    since, yesterday = (str(_ISSUE - days * _DAY) for days in (_CHAMPION_DAYS, 1))
+    variables = bench.environment() | {"PV_PIPELINE_PROCESSES": "1"}
+    timed("-P", "-c", _PAST_NIGHTS, root, since, yesterday, environment=variables)
+    timed("-P", "-c", _FORECAST_AT, root, yesterday, environment=variables)
     return root
 
 
@@ -148,9 +179,6 @@ def _night(bench: Bench, sites: int) -> tuple[Path, Timing]:
         for pattern in ("*", "*/*"):
             _copy_site(first, f"site_{number % _GRID_SIZE:04}", root, f"site_{number:04}", pattern)
     shutil.copy(first / "warehouse/format.json", root / "warehouse")
-    if bench.code:
-        # The first release cleans a site again when its grid has another name.
-        bench.command(root, "forecast", "--as-of", (_ISSUE - _DAY).isoformat())
     for number in range(_GRID_SIZE):
         _write_data(root, f"site_{number:04}", bench.sized(_FLEET_DAYS, 60), number, days_ago=0)
     timing = bench.command(root, "forecast")
@@ -166,8 +194,8 @@ def first_run(bench: Bench) -> list[Figure]:
     if any(": trained " in timing.output for timing in again):
         raise SystemExit(f"The second run trained something:\n{again[0].output}")
     return [
-        Figure("A first `run` of a site", first.seconds, "s", share=0.6),
-        Figure("A `run` with nothing to do", sorted(t.seconds for t in again)[1], "s", share=0.5),
+        Figure("A first `run` of a site", first.seconds, "s", share=0.8),
+        Figure("A `run` with nothing to do", sorted(t.seconds for t in again)[1], "s"),
     ]
 
 
@@ -190,9 +218,15 @@ def busy(bench: Bench) -> list[Figure]:
 
 
 def night(bench: Bench) -> list[Figure]:
-    """What each further site adds to `forecast`, from 20 to 60 sites."""
-    few, many = (_night(bench, sites)[1].seconds for sites in (20, 60))
-    return [Figure("A night, for each further site", (many - few) / 40, "s", share=1 / 3)]
+    """`forecast` for 20 sites, and what each further site adds up to 60."""
+    few, many = (_night(bench, sites)[1] for sites in (20, 60))
+    further = (many.seconds - few.seconds) / 40, (many.cpu_seconds - few.cpu_seconds) / 40
+    return [
+        Figure("A night of 20 sites", few.seconds, "s", share=0.4),
+        Figure("Its processor time", few.cpu_seconds, "s"),
+        Figure("A night, for each further site", further[0], "s", share=0.4),
+        Figure("Its processor time", further[1], "s"),
+    ]
 
 
 def thousand(bench: Bench) -> list[Figure]:
@@ -202,11 +236,11 @@ def thousand(bench: Bench) -> list[Figure]:
     status, ticks = timed("-c", _STATUS, root), timed("-c", _TICKS, root).output.split()[-2:]
     every_page, overview = (bench.command(root, "report").seconds for _ in range(2))
     return [
-        Figure(f"A night of {sites:,} sites", timing.seconds, "s", 300),
+        Figure(f"A night of {sites:,} sites", timing.seconds, "s", 150),
         Figure("Its peak memory, over all processes", timing.gigabytes, "GB", 2),
-        Figure("`status` of those sites", status.seconds, "s"),
-        Figure("`report` with every page, in both languages", every_page, "s"),
-        Figure("`report` when only the overview is written", overview, "s"),
+        Figure("`status` of those sites", status.seconds, "s", 1.5),
+        Figure("`report` with every page, in both languages", every_page, "s", 45),
+        Figure("`report` when only the overview is written", overview, "s", 3),
         Figure("A tick of the sensor `new_readings`", float(ticks[0]), "s"),
         Figure("A tick of the sensor `site_files`", float(ticks[1]), "s"),
     ]

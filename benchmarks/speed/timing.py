@@ -18,7 +18,8 @@ while (status := command.poll()) is None:
         peak = max(peak, sum(process.memory_info().rss for process in family))
     with contextlib.suppress(subprocess.TimeoutExpired):
         command.wait(0.25)
-print(start, time.time() - start, peak)
+used = psutil.Process().cpu_times()
+print(start, time.time() - start, peak, used.children_user + used.children_system)
 sys.exit(status)
 """
 
@@ -53,7 +54,7 @@ class Bench:
 class Figure(NamedTuple):
     """One measured value. `limit` is the highest acceptable value, in the same unit.
 
-    `share` is the highest acceptable ratio to the first release.
+    `share` is the highest acceptable ratio to the earlier release.
     """
 
     what: str
@@ -64,12 +65,13 @@ class Figure(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """A process's start (seconds since 1970), elapsed time, peak memory and printed text."""
+    """A process's start (seconds since 1970), elapsed time, peak memory, text and CPU time."""
 
     started: float
     seconds: float
     gigabytes: float
     output: str
+    cpu_seconds: float
 
 
 def timed(*arguments: object, environment: dict[str, str] | None = None) -> Timing:
@@ -78,5 +80,5 @@ def timed(*arguments: object, environment: dict[str, str] | None = None) -> Timi
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     if done.returncode:
         raise SystemExit(f"{' '.join(command[4:])} failed:\n{done.stderr[-2000:]}")
-    started, seconds, peak = map(float, done.stdout.split())
-    return Timing(started, seconds, peak / 1e9, done.stderr)
+    started, seconds, peak, cpu_seconds = map(float, done.stdout.split())
+    return Timing(started, seconds, peak / 1e9, done.stderr, cpu_seconds)
