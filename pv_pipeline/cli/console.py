@@ -12,8 +12,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from pv_pipeline.core.errors import SiteError
-
 if TYPE_CHECKING:
     from pv_pipeline.storage.project import Project
 
@@ -60,12 +58,7 @@ def open_project(root: Path, create: bool = False) -> "Project":
     """Open the project in `root`. A folder that is not a project is an error, unless `create`."""
     from pv_pipeline.storage.project import Project
 
-    if not create and not (root / "sites").is_dir() and not (root / "warehouse").is_dir():
-        raise SiteError(
-            f"{root.resolve()} is not a project: it has no sites/ folder. Start one with "
-            "`pv-pipeline demo` or `pv-pipeline add-site`, or name one with --project."
-        )
-    return Project(root).open()
+    return Project(root).open() if create else Project(root).open_existing()
 
 
 def command_line(root: Path, command: str) -> str:

@@ -34,7 +34,7 @@ def sql(root: Path, query: str, as_csv: bool, output: Path | None) -> None:
         # As bytes, so that neither the console's encoding nor its line ends change a cell.
         click.echo(to_csv(rows).encode(), nl=False)
         return
-    from pv_pipeline.cli.output import print_table
+    from pv_pipeline.api.printing import print_table
 
     print_table(rows, digits=8)
     if len(result) > len(shown):

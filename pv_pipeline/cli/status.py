@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from pv_pipeline.cli.backup import last_backup, last_backup_line
 from pv_pipeline.cli.console import command_line, open_project
 
 _EXIT_STATUS = {"ok": 0, "attention": 1, "overdue": 2}
@@ -17,7 +18,7 @@ def _age(hours: float) -> str:
     return f"{hours:.0f} h" if abs(hours) < 48 else f"{hours / 24:.0f} days"
 
 
-def _print(root: Path, document: dict[str, Any]) -> None:
+def _print(root: Path, document: dict[str, Any], backup: str) -> None:
     for site in document["sites"]:
         click.echo(f"{site['site']}: {'OK' if site['ok'] else 'NEEDS ATTENTION'}")
         for row in site["forecasts"]:
@@ -32,6 +33,7 @@ def _print(root: Path, document: dict[str, Any]) -> None:
             click.echo(f"  {key} is due for retraining, because {reason}.")
     for alert in document["alerts"]:
         click.echo(f"{alert['site']}: NEEDS ATTENTION\n  ! {alert['message']}")
+    click.echo(backup)
     if any(site["needs_run"] for site in document["sites"]):
         click.echo(f"Next: {command_line(root, 'run')}")
 
@@ -48,9 +50,10 @@ def status(root: Path, as_json: bool) -> None:
     from pv_pipeline.stages.cache import Context
     from pv_pipeline.stages.operation.project_status import project_status
 
-    document = project_status(Context(open_project(root)), with_work=True)
+    document = project_status(Context(project := open_project(root)), with_work=True)
+    document["last_backup"] = last_backup(project)
     if as_json:
         click.echo(json.dumps(document, indent=1))
     else:
-        _print(root, document)
+        _print(root, document, last_backup_line(project))
     raise click.exceptions.Exit(_EXIT_STATUS[document["state"]])

@@ -10,7 +10,7 @@ import dagster as dg
 from pv_pipeline.orchestration import partitions
 from pv_pipeline.orchestration.dependencies import external_assets, parents
 from pv_pipeline.orchestration.events import materialize_result
-from pv_pipeline.orchestration.jobs import run_sites
+from pv_pipeline.orchestration.jobs import fail_with, run_sites
 from pv_pipeline.orchestration.resources import REPORT_URL_VARIABLE, ProjectFolder
 from pv_pipeline.orchestration.runs import EXTRA_MODEL_TAG, PLACEHOLDER_VERSION, RETRAIN_TAG
 from pv_pipeline.stages import graph as stages
@@ -18,8 +18,14 @@ from pv_pipeline.stages.cache import Step
 from pv_pipeline.stages.operation.cycle import run_step, run_steps
 from pv_pipeline.stages.operation.health import status_of
 from pv_pipeline.stages.operation.mending import refresh_mending
+from pv_pipeline.storage.owner_status import OVERDUE_AFTER
 from pv_pipeline.storage.schemas import SCHEMAS
 
+# The link belongs to the definitions and not to a run, so it has the port that is served now.
+_URL = os.environ.get(REPORT_URL_VARIABLE)
+_LINK = {"open": dg.MetadataValue.url(_URL)} if _URL else {}
+_ON_PAGES = ("forecasts", "net_load", "dispatch_plans", "scores")
+_DAILY = dg.FreshnessPolicy.time_window(fail_window=OVERDUE_AFTER)
 _NOT_REQUESTED = "The site file does not ask for this model, so it was not trained."
 
 
@@ -42,23 +48,30 @@ def _options(
         "description": description or schema.description,
         "check_specs": specs,
         "kinds": {"parquet", "duckdb"},
+        "freshness_policy": _DAILY if name == stages.FORECASTS.name else None,
         "metadata": {
+            **(_LINK if name in _ON_PAGES else {}),
             "dagster/column_schema": dg.TableSchema(columns),
             "dagster/table_name": table or name,
         },
     }
 
 
+def _dependency(step: Step[Any], parent: str) -> dg.AssetDep:
+    """A night records only its forecast, which must leave no other asset out of date."""
+    of_grid = any(each.name == parent and each.scope == "grid" for each in step.inputs)
+    loose = of_grid or parent == stages.FORECASTS.name
+    return dg.AssetDep(parent, partition_mapping=partitions.LINEAGE_ONLY if loose else None)
+
+
 def _site_asset(stage: Step, group: str, description: str | None = None, **more: str) -> Any:
     @dg.asset(
         **_options(stage.name, partitions.SITES, description, stage.checks, **more),
         group_name=group,
-        deps=parents(stage),
+        deps=[_dependency(stage, name) for name in parents(stage)],
         code_version=stage.code_version,
     )
-    def site_asset(
-        context: dg.AssetExecutionContext, folder: ProjectFolder
-    ) -> dg.MaterializeResult:
+    def site_asset(context: dg.AssetExecutionContext, folder: ProjectFolder) -> Iterator[Any]:
         options = {
             "retrain": RETRAIN_TAG in context.run.tags,
             "new_data": stage in stages.PREPARATION,
@@ -69,11 +82,9 @@ def _site_asset(stage: Step, group: str, description: str | None = None, **more:
                 result = run_step(run, stage, site)
             finally:
                 status_of(run, site.id, store=True)
+            yield materialize_result(context, run, stage, site.id, result)
             if stage is stages.FORECASTS and site.grid:
-                cycle = run_steps(run, [], stages.GRID_STEPS, [site.grid])
-                for owner, messages in cycle.failures.items():
-                    context.log.warning("%s: %s", owner, " ".join(messages))
-            return materialize_result(context, run.project, site.id, result)
+                fail_with(context, run_steps(run, [], stages.GRID_STEPS, [site.grid]))
 
     return site_asset
 
@@ -95,8 +106,8 @@ def _training_asset(name: str, library: str, description: str) -> Any:
         with folder.stages(context) as (run, _):
             site, model = run.project.site(key["site"]), key["model"]
             if EXTRA_MODEL_TAG in tags or model in partitions.requested_models(run, site):
-                result = refresh_mending(stages.training(model), run, site)
-                yield materialize_result(context, run.project, site.id, result)
+                result = refresh_mending(step := stages.training(model), run, site)
+                yield materialize_result(context, run, step, site.id, result)
             elif "dagster/backfill" in tags:
                 # A backfill runs the champion only after every partition has a materialization.
                 # The `old_runs` sensor deletes this placeholder when the backfill has ended.
@@ -109,12 +120,10 @@ def _training_asset(name: str, library: str, description: str) -> Any:
 
 
 def _grid_asset(stage: Step) -> Any:
-    mapping = partitions.LINEAGE_ONLY if stage.inputs[0].scope == "grid" else None
-
     @dg.asset(
         **_options(stage.name, partitions.GRIDS, checks=stage.checks),
         group_name="forecasting",
-        deps=[dg.AssetDep(name, partition_mapping=mapping) for name in parents(stage)],
+        deps=[_dependency(stage, name) for name in parents(stage)],
         code_version=stage.code_version,
     )
     def grid_asset(
@@ -123,7 +132,7 @@ def _grid_asset(stage: Step) -> Any:
         with folder.stages(context) as (run, _):
             grid = context.partition_key
             try:
-                return materialize_result(context, run.project, grid, run_step(run, stage, grid))
+                return materialize_result(context, run, stage, grid, run_step(run, stage, grid))
             finally:
                 status_of(run, grid, is_grid=True, store=True)
 
@@ -151,16 +160,12 @@ class ReportConfig(dg.Config):
     language: str | None = None
 
 
-# The link belongs to the definition and not to a run, so it has the port that `ui` uses now.
-_URL = os.environ.get(REPORT_URL_VARIABLE)
-
-
 @dg.asset(
     group_name="reporting",
     deps=["forecasts", "net_load", "dispatch_plans", "scores", "comparisons", "live_scores"],
     description="Forecasts, reserve and scores, as HTML."
     + (f" [Open the report]({_URL})." if _URL else ""),
-    metadata={"open": dg.MetadataValue.url(_URL)} if _URL else None,
+    metadata=_LINK,
     kinds={"plotly"},
 )
 def report(

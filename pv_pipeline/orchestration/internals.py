@@ -16,6 +16,7 @@ from dagster._core.definitions import data_version
 from dagster._core.definitions.asset_checks import asset_check_evaluation
 from dagster._core.definitions.reconstruct import ReconstructableRepository
 from dagster._core.execution.backfill import BulkActionsFilter, BulkActionStatus
+from dagster._core.instance.ref import InstanceRef
 from dagster._core.storage.event_log import SqlEventLogStorage, SqliteEventLogStorage
 from dagster._core.storage.event_log.schema import AssetCheckExecutionsTable
 
@@ -25,15 +26,18 @@ from pv_pipeline.core.atomic import remove
 SQLITE_EVENT_LOG = {"module": SqliteEventLogStorage.__module__, "class": "SqliteEventLogStorage"}
 
 
-def latest_event_ids(
-    instance: dg.DagsterInstance, asset: str | Sequence[str], partitions: set[str] | None = None
-) -> dict[str, int]:
+def instance_defaults(base_dir: str) -> Any:
+    """Return the default storages. An `instance_class` must give them, but none is exported."""
+    return InstanceRef.config_defaults(base_dir)
+
+
+def latest_event_ids(instance: dg.DagsterInstance, asset: str | Sequence[str]) -> dict[str, int]:
     """Return the storage id of each partition's latest materialization.
 
     The public `fetch_materializations` would need one query for each partition.
     """
     storage, made = instance.event_log_storage, dg.DagsterEventType.ASSET_MATERIALIZATION
-    return dict(storage.get_latest_storage_id_by_partition(dg.AssetKey(asset), made, partitions))
+    return dict(storage.get_latest_storage_id_by_partition(dg.AssetKey(asset), made))
 
 
 def provenance_tags(
@@ -58,12 +62,11 @@ def provenance_tags(
     return tags
 
 
-def check_target(run: Any, asset: str, partition: str) -> Any:
-    """Return the link from a check result to the partition's latest materialization in a run.
+def check_target(run: Any, event_id: int) -> Any:
+    """Return the link from a check result in a run to the event of a materialization.
 
     Without the link, the UI shows the check as not run. The link's class is not exported.
     """
-    event_id = latest_event_ids(run.instance, asset, {partition}).get(partition, 0)
     link = asset_check_evaluation.AssetCheckEvaluationTargetMaterializationData
     return link(storage_id=event_id, run_id=run.run.run_id, timestamp=time.time())
 

@@ -70,16 +70,21 @@ def run_sites(
     An empty `sites` means all sites, or those of `grids`. `options` are fields of the `Context`.
     """
     with folder.stages(context, **options) as (run, recorder):
+        recorder.is_routine = bool(grids) or stages.FORECASTS in steps
         members = [site.id for grid in grids for site in run.grids.get(grid, ())]
         cycle = run_steps(
             run, members if grids else sites or list(run.project.site_files()), steps, grids
         )
-        recorder.record_unchanged(run, steps)
+    fail_with(context, cycle)
+    return cycle
+
+
+def fail_with(context: RunContext, cycle: CycleResult) -> None:
+    """Log a cycle's problems, and fail the run if a site or a grid has failed."""
     for owner, messages in cycle.problems.items():
         context.log.warning("%s: %s", owner, " ".join(messages))
     if lines := [with_owner(owner, m) for owner, some in cycle.failures.items() for m in some]:
         raise dg.Failure("\n".join(dict.fromkeys(lines)), allow_retries=False)
-    return cycle
 
 
 def _past_time(text: str) -> datetime:

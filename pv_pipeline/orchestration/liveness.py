@@ -69,7 +69,7 @@ def end_lost_runs(
 
     This frees their slots and lets Dagster retry them. `now` is in seconds since 1970.
     """
-    starting = _START_SECONDS_IN_CLUSTER if project.settings().cluster else _START_SECONDS
+    starting = _START_SECONDS_IN_CLUSTER if project.usable_settings().cluster else _START_SECONDS
     patience = dict.fromkeys([Status.NOT_STARTED, Status.STARTING], starting)
     patience |= dict.fromkeys([Status.STARTED, Status.CANCELING], _GRACE_SECONDS)
     lost = []

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,7 +12,6 @@ from typing import Any, Self
 import dagster as dg
 
 from pv_pipeline.core.errors import PipelineError, describe
-from pv_pipeline.orchestration.events import REPORT_URL_VARIABLE as REPORT_URL_VARIABLE
 from pv_pipeline.orchestration.events import Recorder, RunContext
 from pv_pipeline.orchestration.internals import event_index_kept_open
 from pv_pipeline.orchestration.liveness import run_lock
@@ -20,7 +20,9 @@ from pv_pipeline.storage.project import Project
 
 # The command line shows this logger's messages as progress.
 PROGRESS = logging.getLogger("pv_pipeline.progress")
+REPORT_URL_VARIABLE = "PV_PIPELINE_REPORT_URL"
 PROJECT_VARIABLE = "PV_PIPELINE_PROJECT"
+_SECONDS_BETWEEN_ENTRIES = 2
 
 
 def served_root() -> Path:
@@ -55,9 +57,20 @@ class ProjectFolder(dg.ConfigurableResource):
         """
         from pv_pipeline.storage.database import publish_views
 
+        waiting, logged = list[str](), time.monotonic()
+
+        def log_waiting() -> None:
+            nonlocal logged
+            if lines := [waiting.pop(0) for _ in range(len(waiting))]:
+                run.log.info("%s", "\n".join(lines))
+            logged = time.monotonic()
+
         def log_progress(message: str) -> None:
-            run.log.info("%s", message)
             PROGRESS.info("%s", message)
+            waiting.append(message)
+            # Each entry of the log costs as much as a step, so a night's messages share them.
+            if not context.nightly or time.monotonic() - logged > _SECONDS_BETWEEN_ENTRIES:
+                log_waiting()
 
         try:
             publish_views(project := self.open())
@@ -66,6 +79,8 @@ class ProjectFolder(dg.ConfigurableResource):
             yield context, recorder
         except (PipelineError, OSError, ImportError) as error:
             raise dg.Failure(describe(error), allow_retries=False) from None
+        finally:
+            log_waiting()
 
 
 def with_owner(owner: str, message: str) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import time
+from functools import partial
 from inspect import getdoc
 from itertools import count, groupby
 from typing import Any
@@ -11,6 +12,7 @@ import dagster as dg
 from pv_pipeline.core.errors import PipelineError, describe
 from pv_pipeline.orchestration import jobs, pruning, runs
 from pv_pipeline.orchestration.liveness import end_lost_runs
+from pv_pipeline.orchestration.partitions import set_model_partitions, set_partitions
 from pv_pipeline.orchestration.resources import ProjectFolder
 from pv_pipeline.orchestration.schedules import Tick, request_cycle
 from pv_pipeline.outputs.push import has_unsent
@@ -63,14 +65,6 @@ def _request(run: Run) -> dg.RunRequest:
     return jobs.request_for(run, {runs.SITE_TAG: run.owner, runs.STEP_TAG: run.key})
 
 
-def _set_partitions(instance: dg.DagsterInstance, name: str, keys: set[str]) -> None:
-    known = set(instance.get_dynamic_partitions(name))
-    if keys - known:
-        instance.add_dynamic_partitions(name, sorted(keys - known))
-    for key in known - keys:
-        instance.delete_dynamic_partition(name, key)
-
-
 _turns = count()
 
 
@@ -91,13 +85,14 @@ def _in_turn(run: Context, instance: dg.DagsterInstance) -> set[str]:
 def site_files(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg.SensorResult:
     """Launches the next run that a site needs when it is new, changed or due for retraining.
 
-    It also keeps one partition for each file in sites/, and one for each grid.
+    It also keeps one partition for each file in sites/, and one for each grid and model.
     """
     instance, run = context.instance, Context(folder.open())
     valid, broken = run.project.sites()
     # A broken site file keeps its partition, because its error is shown there.
-    _set_partitions(instance, "site", {*run.sites, *filter(is_valid_id, broken)})
-    _set_partitions(instance, "grid", {site.grid for site in run.sites.values() if site.grid})
+    set_partitions(instance, "site", {*run.sites, *filter(is_valid_id, broken)})
+    set_partitions(instance, "grid", set(run.grids))
+    set_model_partitions(instance, run)
 
     # A file that breaks gets one run, which fails with its message where the user will look.
     # A file that is fixed gets a run that clears the failure.
@@ -130,7 +125,13 @@ def site_files(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg
     requests += [
         jobs.request_for(d, {runs.STEP_TAG: d.key}) for d in due if _may_attempt(instance, d)
     ]
-    reason = " ".join(broken.values()) or ("Sites are in runs." if busy else "Nothing is pending.")
+    errors = list(broken.values())
+    for read in (run.project.settings, *(partial(run.project.grid_file, g) for g in grids)):
+        try:
+            read()
+        except (PipelineError, OSError) as error:
+            errors.append(describe(error))
+    reason = " ".join(errors) or ("Sites are in runs." if busy else "Nothing is pending.")
     return dg.SensorResult(requests, None if requests else reason, json.dumps(faults))
 
 
@@ -166,9 +167,9 @@ def new_readings(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> 
     return requests or tick
 
 
-@_sensor(job=jobs.REPORT_JOB, seconds=30)
+@_sensor(job=jobs.REPORT_JOB, seconds=10)
 def fresh_report(context: dg.SensorEvaluationContext) -> Tick:
-    """Rewrites the report after the nightly forecast and after new scores.
+    """Rewrites the report after the nightly forecast, after new scores and after a new plan.
 
     Other forecasts reach the report within an hour.
     """
@@ -185,7 +186,8 @@ def fresh_report(context: dg.SensorEvaluationContext) -> Tick:
         latest = runs.find_runs(instance, 1, job_name="nightly_forecast", tags=tags)
         return any((record.end_time or 0) > tried for record in latest)
 
-    if not is_newer("scores") and not is_newer("forecasts"):
+    has_plan = is_newer("dispatch_plans") or is_newer("dispatch_scores")
+    if last and not (has_plan or is_newer("scores") or is_newer("forecasts")):
         return dg.SkipReason("Nothing is newer than the report.")
     if runs.unfinished(instance, "write_report"):
         return dg.SkipReason("The report is being written.")
@@ -194,7 +196,7 @@ def fresh_report(context: dg.SensorEvaluationContext) -> Tick:
     after_sites = not runs.busy_sites(instance) and (
         is_newer("scores") or has_forecast({"dagster/sensor_name": "site_files"})
     )
-    if overdue or after_sites or has_forecast({"dagster/schedule_name": "nightly"}):
+    if overdue or has_plan or after_sites or has_forecast({"dagster/schedule_name": "nightly"}):
         return dg.RunRequest()
     return dg.SkipReason("The report will follow within the hour.")
 

@@ -45,7 +45,8 @@ class StepResult(Generic[Record]):
     those problems that left a task without output. `findings` are whatever else users must know.
 
     If the last attempt failed, `error` says why, and the other fields are those of the attempt
-    before it. `attempted` is the key of the inputs at a grid's last attempt.
+    before it. `attempted` is the key of the inputs at a grid's last attempt. A result that was
+    just made has the one that it `replaced`, which is not stored.
     """
 
     version: str = ""
@@ -61,6 +62,7 @@ class StepResult(Generic[Record]):
     attempted: str | None = None
     skipped: bool = False
     error: str | None = None
+    replaced: "StepResult[Any] | None" = field(default=None, repr=False, compare=False)
 
     @property
     def data(self) -> Any:
@@ -82,9 +84,9 @@ class Context:
 
     `as_of` makes the run a replay. With `since`, it replays every issue time after that time.
     A run is `nightly` if it issues forecasts from new data, which nothing slow may delay.
-    `on_result` gets each step that has run, with its site's id or its grid's name. If `new_data` is
-    false, no work is planned for neighbours. If `fetch` is false, no URL or SQL source is asked.
-    `fetches` has the thread and the deadline of each fetch that this run has started.
+    `on_result` gets each step, its site's id or its grid's name, and its result. If
+    `new_data` is false, no work is planned for neighbours. If `fetch` is false, no URL or SQL
+    source is asked. `fetches` has the thread and the deadline of each fetch of this run.
     """
 
     project: Project
@@ -154,8 +156,9 @@ class Context:
     def store(self, step: "Step[Record]", subject: Subject, result: StepResult[Record]) -> None:
         """Replace what a step has recorded. The caller holds the step's lock."""
         key, fields = (step.owner_of(subject), step.name), dict(vars(result))
+        del fields["replaced"]
         fields["data"] = _adapter(step.record).dump_python(fields.pop("record"), warnings=False)
-        write_state(self.project, *key, fields)
+        write_state(self.project, *key, fields, durable=step.lasting or not self.nightly)
         path = state_file(self.project, *key)
         self._results[key] = path, file_stamp(path), step.parse(_as_stored(fields))
 
@@ -196,7 +199,8 @@ class Step(Generic[Record]):
     `work` is `module:function`, which is imported only when there is work to do. It gets the
     context, the subject and the previous result, and returns a result with a `record` of that type.
     Raise `version` whenever the same inputs give another output. If a file of one of its `tables`
-    is lost, the step runs again. `checks` says what each of its checks tests.
+    is lost, the step runs again. `checks` says what each of its checks tests. A record is `lasting`
+    if it cannot be worked out again, so that even a night waits until it is on the disk.
 
     `settings(context, subject, *arguments)` lists what it depends on outside the warehouse.
     `fetch(context, site, table, for_neighbour)` comes first, and may change that.
@@ -212,6 +216,7 @@ class Step(Generic[Record]):
     checks: Mapping[str, str] = field(default_factory=dict, compare=False)
     settings: Callable[..., list[object]] = field(default=lambda *_: [], compare=False)
     always_runs: Callable[[Context, Any], bool] = field(default=lambda *_: False, compare=False)
+    lasting: bool = field(default=False, compare=False)
     arguments: tuple[str, ...] = ()
     fetch: Callable[[Context, Any, str, bool], None] = field(default=lambda *_: None, compare=False)
 
@@ -364,7 +369,8 @@ def refresh(
         attempted = None if step.owner == "site" else key or inputs_key(step, context, subject)
         # Cleared first: a crash may leave outputs that match neither the old inputs nor the new.
         unfinished = replace(previous, fingerprint=None)
-        context.store(step, subject, unfinished)
+        if not step.lasting:
+            context.store(step, subject, unfinished)
         try:
             result = step.call(context, subject, deepcopy(previous))
         except Exception as error:
@@ -384,4 +390,4 @@ def refresh(
         result.findings = list(dict.fromkeys([*findings_of(result), *findings]))
         _post_notices(context, step, owner, result.findings)
         context.store(step, subject, result)
-        return result
+        return replace(result, replaced=previous)

@@ -33,7 +33,7 @@ from pv_pipeline.stages.operation.live_findings import change_notice, delay_noti
 from pv_pipeline.stages.records import Published
 from pv_pipeline.stages.training.serving_record import (
     evaluated_version,
-    fitting_champions,
+    usable_champions,
     write_champions,
 )
 from pv_pipeline.stages.training.tasks import history_for, neighbours_used
@@ -86,7 +86,7 @@ def _forecast_task(
     from a fallback. They are None if no fallback is possible either.
     """
     key, errors, too_late = task_key(product, target), list[Exception](), []
-    serving = [entry["version"] for entry in fitting_champions(context.project, site, key)]
+    serving = [entry["version"] for entry in usable_champions(context.project, site, key)]
     evaluated: list[str] = []
     for version in chain(serving, evaluated):
         try:

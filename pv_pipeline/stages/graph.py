@@ -129,7 +129,7 @@ def retraining_due(context: Context, site: Site) -> dict[str, str]:
             continue
         first, last = datetime.fromisoformat(span.first), datetime.fromisoformat(span.last)
         new = min(datetime.fromisoformat(latest[span.target]), context.started) - last
-        if new >= context.project.settings().retrain_after:
+        if new >= context.project.usable_settings().retrain_after:
             due[key] = f"{new.days} days of readings are new"
         elif new >= max(_GROWTH * (last - first), timedelta(days=1)):
             due[key] = "the history has grown by a quarter"
@@ -256,7 +256,10 @@ PLAN = Step(
     ),
     ("training_data", "training_sites"),
     record=Planned,
-    settings=lambda context, site: [plan_settings(site), context.project.settings().retrain_after],
+    settings=lambda context, site: [
+        plan_settings(site),
+        context.project.usable_settings().retrain_after,
+    ],
     always_runs=lambda context, _: context.retrain,
 )
 INPUT_SELECTION: Step[Any] = Step(
@@ -306,6 +309,7 @@ FORECASTS = Step(
     "forecasts:publish",
     (Input(CHAMPION), *_HISTORY, *_LATEST_DATA),
     record=Published,
+    lasting=True,
     checks={
         "basis": "No fallback was needed.",
         "freshness": "The readings were current at the issue time.",

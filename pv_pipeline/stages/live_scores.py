@@ -10,7 +10,7 @@ from pv_pipeline.core.frames import stacked
 from pv_pipeline.core.messages import Finding
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.core.times import epoch_seconds
-from pv_pipeline.evaluation.metrics import rmse
+from pv_pipeline.evaluation.metrics import flagged_intervals, rmse
 from pv_pipeline.features.history import Record
 from pv_pipeline.features.time_axis import TimeAxis
 from pv_pipeline.physics.capacity import capacity_share
@@ -81,11 +81,13 @@ def _daily_scores(rows: pd.DataFrame, site: Site, target: str) -> pd.DataFrame:
 def _drift(context: Context, site: Site, key: str, rows: pd.DataFrame) -> str | None:
     """Return a message if the serving champion's recent errors far exceed its validation's.
 
-    Its replays count here, because it was not trained on their days either.
+    Its replays count here, because it was not trained on their days either. A dead logger's
+    zeros do not.
     """
     if (entry := current_champion(context.project, site.id, key)) is None:
         return None
     rows = rows[(rows["model_version"] == entry["version"]) & (rows["basis"] == "champion")]
+    rows = rows[~rows["flagged"]]
     rows = rows[rows["issue_time"] > rows["issue_time"].max() - pd.Timedelta(days=_DRIFT_DAYS)]
     if rows["issue_time"].dt.floor("D").nunique() < _DRIFT_MIN_DAYS:
         return None
@@ -132,7 +134,9 @@ def _measured_forecasts(
         # Hours that had already passed when a late forecast's weather arrived are not scored.
         rows = rows[~(rows["valid_time"] <= rows["weather_known_at"])]
         if len(rows):
-            yield rows.assign(observed=_observed(rows, record, step)).dropna(subset="observed")
+            flagged = flagged_intervals(record, epoch_seconds(rows["valid_time"]), step)
+            rows = rows.assign(observed=_observed(rows, record, step), flagged=flagged)
+            yield rows.dropna(subset="observed")
         start = stop
 
 

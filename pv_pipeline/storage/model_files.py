@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pv_pipeline.core.atomic import move, retry_refused
-from pv_pipeline.core.errors import SiteError, WarehouseError
+from pv_pipeline.core.errors import SiteError, Unsuitable, WarehouseError
 from pv_pipeline.storage.paths import models_folder
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import CARD, damaged_copy, read_record
@@ -108,15 +108,26 @@ def require_sound(project: Project, site: str, versions: list[str]) -> None:
 
 @contextmanager
 def using(project: Project, site: str, version: str) -> Iterator[None]:
-    """Load or run one version. If that fails, set it aside and raise `DamagedModel`.
+    """Run one version. If that fails, it is damaged only if its files are, and else stays."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, DamagedModel):
+            require_sound(project, site, [version])
+        raise
 
-    The version stays in place after a transient error, and after a `SiteError`, which means that
-    its plug-in is missing or broken. It can run again when the plug-in is installed.
+
+@contextmanager
+def loading(project: Project, site: str, version: str) -> Iterator[None]:
+    """Load one version. If that fails, set it aside and raise `DamagedModel`.
+
+    The version stays in place after a transient error, and if its plug-in or its weights are
+    missing. It can run again when they are installed.
     """
     try:
         yield
     except Exception as error:
-        if isinstance(error, DamagedModel | SiteError) or is_transient(error):
+        if isinstance(error, DamagedModel | SiteError | Unsuitable) or is_transient(error):
             raise
         set_aside(project, site, version)
         reason = str(error).partition("\n")[0][:200].rstrip(".")

@@ -21,6 +21,7 @@ from pv_pipeline.storage.model_files import (
     DamagedModel,
     file_checksum,
     find_card,
+    loading,
     require_sound,
     set_aside,
     set_aside_damaged,
@@ -105,7 +106,7 @@ def save_model(
 def load_model(project: Project, site: str, version: str) -> Model:
     """A stored model. One that is damaged is set aside, and raises `DamagedModel`."""
     require_sound(project, site, [version])
-    with using(project, site, version):
+    with loading(project, site, version):
         card = read_card(project, site, version)
         return read_model(models_folder(project, site) / version, card["model"], card["settings"])
 
@@ -113,7 +114,7 @@ def load_model(project: Project, site: str, version: str) -> Model:
 def load_validation(project: Project, site: str, version: str) -> Prediction:
     """An evaluated version's forecasts of the validation folds."""
     path = models_folder(project, site) / version / "validation.safetensors"
-    with using(project, site, version):
+    with loading(project, site, version):
         return Prediction(**load(path.read_bytes()))
 
 
@@ -126,8 +127,8 @@ def save_champion(
 
 def load_champion(project: Project, site: str, version: str) -> Champion:
     """A stored champion. Its members' files are checked now, and loaded when they are needed.
-    A part that is damaged, or that later fails to run, is set aside and raises `DamagedModel`."""
-    with using(project, site, version):
+    A part that is damaged or cannot be loaded is set aside and raises `DamagedModel`."""
+    with loading(project, site, version):
         require_sound(project, site, with_members(project, site, version))
         members = read_card(project, site, version)["members"]
         ensemble, conformity = read_ensemble(models_folder(project, site) / version)

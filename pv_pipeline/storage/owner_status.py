@@ -7,12 +7,11 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from pv_pipeline.core.atomic import write_atomically
 from pv_pipeline.core.messages import Finding
 from pv_pipeline.sites.site import Site
 from pv_pipeline.storage.paths import cache_folder
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.state import read_record, with_checksum
+from pv_pipeline.storage.state import read_record, write_record
 
 FORECAST_FIELDS = (
     "product",
@@ -25,7 +24,7 @@ FORECAST_FIELDS = (
 )
 # A forecast is overdue at this age, which allows for a day of 25 hours. It is also overdue once its
 # horizon ended more than `_GRACE` ago, which is the time that a forecast cycle may take.
-_OLDEST = timedelta(hours=26)
+OVERDUE_AFTER = timedelta(hours=26)
 _GRACE = timedelta(hours=1)
 
 
@@ -33,7 +32,7 @@ def overdue_at(site: Site, product: str, issue_time: datetime) -> datetime | Non
     """Return when a forecast becomes overdue. At a site with `replay_at`, it never does."""
     if site.replay_at:
         return None
-    return issue_time + min(_OLDEST, site.forecasts[product].horizon + _GRACE)
+    return issue_time + min(OVERDUE_AFTER, site.forecasts[product].horizon + _GRACE)
 
 
 @dataclass
@@ -93,4 +92,4 @@ def read_status(project: Project, owner: str) -> Status | None:
 
 def write_status(project: Project, status: Status) -> None:
     """Replace a status."""
-    write_atomically(status_file(project, status.owner), with_checksum(vars(status)))
+    write_record(status_file(project, status.owner), vars(status), durable=False)

@@ -1,15 +1,22 @@
-"""The paths inside the warehouse. Users' names are encoded, so that none can act as a path."""
+"""The paths inside the warehouse, and whether their files have changed.
+
+Users' names are encoded, so that none can act as a path.
+"""
 
 import hashlib
 import os
 import re
+import threading
+from collections import OrderedDict
 from functools import lru_cache
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from pv_pipeline.sites.loading import is_refused_by_windows
 from pv_pipeline.storage.project import Project
 
 _PLAIN = re.compile(r"[a-z0-9][a-z0-9_-]{0,59}")
+Content = TypeVar("Content")
 
 
 @lru_cache(maxsize=20_000)
@@ -58,3 +65,30 @@ def file_stamp(path: Path | str) -> tuple[int, int, int] | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     return stat.st_ino, stat.st_size, stat.st_mtime_ns
+
+
+class FileMemory(Generic[Content]):
+    """The contents of the files that were used last, up to a total of `limit` bytes.
+
+    It lets one step hand a file on to the next in memory. A file that has changed is forgotten.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self._room, self._lock = limit, threading.Lock()
+        self._files: OrderedDict[Path, tuple[object, Content, int]] = OrderedDict()
+
+    def get(self, path: Path, stamp: object) -> Content | None:
+        """Return a file's content, if it is remembered for this `file_stamp`."""
+        with self._lock:
+            if stamp is None or path not in self._files or self._files[path][0] != stamp:
+                return None
+            self._files.move_to_end(path)
+            return self._files[path][1]
+
+    def put(self, path: Path, stamp: object, content: Content, size: int) -> None:
+        """Remember a file's content, and forget the oldest files to make room."""
+        with self._lock:
+            self._room += self._files.pop(path, (None, None, 0))[2] - size
+            self._files[path] = stamp, content, size
+            while self._room < 0:
+                self._room += self._files.popitem(last=False)[1][2]

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from importlib import import_module
@@ -67,6 +68,15 @@ class Project:
                     write_atomically(marker, json.dumps({"format": version}))
         return self
 
+    def open_existing(self) -> "Project":
+        """Open the project, and raise a `SiteError` if the folder holds none."""
+        if not (self.root / "sites").is_dir() and not self.warehouse.is_dir():
+            raise SiteError(
+                f"{self.root.resolve()} is not a project: it has no sites/ folder. Start one with "
+                "`pv-pipeline demo` or `pv-pipeline add-site`, or name one with --project."
+            )
+        return self.open()
+
     def _format(self) -> int:
         marker = self.warehouse / "format.json"
         try:
@@ -86,6 +96,18 @@ class Project:
         """Return the contents of `settings.yaml`, or the defaults if there is no such file."""
         path = self.root / "settings.yaml"
         return validate(ProjectSettings, read_mapping(path) if path.exists() else {}, path)
+
+    def usable_settings(self) -> ProjectSettings:
+        """Return the settings without any that are invalid, for work that a typo must not stop."""
+        with suppress(SiteError, OSError):
+            return self.settings()
+        path, valid = self.root / "settings.yaml", {}
+        with suppress(SiteError, OSError):
+            for key, value in read_mapping(path).items():
+                with suppress(SiteError):
+                    validate(ProjectSettings, {key: value}, path)
+                    valid[key] = value
+        return validate(ProjectSettings, valid, path)
 
     def site_files(self) -> dict[str, Path]:
         """Return the path of each site file by the site's id, in order of id."""

@@ -13,12 +13,14 @@ from typing import Any
 from filelock import BaseFileLock, FileLock
 
 from pv_pipeline.core.atomic import PARTIAL, remove, retry_refused, write_atomically
-from pv_pipeline.storage.paths import safe_name, state_file
+from pv_pipeline.storage.paths import FileMemory, file_stamp, safe_name, state_file
 from pv_pipeline.storage.project import Project
 
 CARD = "card.json"
 _ABANDONED_SECONDS = 3600
 _CHECKSUM = "_checksum"
+# The text of the records that this process has written, or has found to be sound.
+_SOUND = FileMemory[bytes](16_000_000)
 
 
 def _checksum(record: dict[str, Any]) -> str:
@@ -31,11 +33,21 @@ def with_checksum(record: dict[str, Any]) -> str:
     return json.dumps(plain | {_CHECKSUM: _checksum(plain)})
 
 
+def write_record(path: Path, record: dict[str, Any], durable: bool = True) -> None:
+    """Replace a JSON file with a record and its checksum."""
+    write_atomically(path, text := with_checksum(record), durable=durable)
+    _SOUND.put(path, file_stamp(path), text.encode(), len(text))
+
+
 def read_record(path: Path) -> dict[str, Any] | None:
     """A record without its checksum, or None if the file is missing or damaged.
     A file that is only locked raises its OSError."""
+    if (content := _SOUND.get(path, stamp := file_stamp(path))) is not None:
+        record = json.loads(content)
+        record.pop(_CHECKSUM, None)
+        return record
     try:
-        record = json.loads(retry_refused(path.read_bytes))
+        record = json.loads(content := retry_refused(path.read_bytes))
     except (FileNotFoundError, ValueError, RecursionError):
         return None
     if not isinstance(record, dict):
@@ -43,12 +55,17 @@ def read_record(path: Path) -> dict[str, Any] | None:
     stated = record.pop(_CHECKSUM, None)
     # A model of format 1 may lack checksums. The upgrade has given one to every state file.
     exempt = stated is None and path.name == CARD
-    return record if exempt or stated == _checksum(record) else None
+    if not exempt and stated != _checksum(record):
+        return None
+    _SOUND.put(path, stamp, content, len(content))
+    return record
 
 
 def is_sound(path: Path) -> bool:
     """Whether a file exists and, if it is a JSON record, matches its checksum."""
-    return read_record(path) is not None if path.suffix == ".json" else path.exists()
+    if path.suffix != ".json":
+        return path.exists()
+    return _SOUND.get(path, file_stamp(path)) is not None or read_record(path) is not None
 
 
 def is_damaged(path: Path) -> bool:
@@ -68,12 +85,17 @@ def read_state(project: Project, owner: str, name: str) -> dict[str, Any]:
     return read_record(state_file(project, owner, name)) or {}
 
 
-def write_state(project: Project, owner: str, name: str, state: dict[str, Any]) -> None:
-    """Replace a record. A damaged one is first copied to `warehouse/damaged`."""
+def write_state(
+    project: Project, owner: str, name: str, state: dict[str, Any], durable: bool = True
+) -> None:
+    """Replace a record. A damaged one is first copied to `warehouse/damaged`.
+
+    One that is not `durable` may be lost in a power cut, but not when its process is killed.
+    """
     path = state_file(project, owner, name)
     if is_damaged(path):
         shutil.copyfile(path, damaged_copy(project, owner, path.name))
-    write_atomically(path, with_checksum(state))
+    write_record(path, state, durable)
 
 
 def lock(project: Project, owner: str, name: str) -> BaseFileLock:

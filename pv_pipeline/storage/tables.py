@@ -1,22 +1,24 @@
 """Read and write tables. Each owner (a site or a grid) has a folder of parts (Parquet files)."""
 
+import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pv_pipeline.core.atomic import remove, replacing
 from pv_pipeline.core.errors import WarehouseError
 from pv_pipeline.core.frames import stacked
-from pv_pipeline.storage.paths import safe_name, table_folder
+from pv_pipeline.storage.paths import FileMemory, file_stamp, safe_name, table_folder
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
 
@@ -30,6 +32,10 @@ _TYPES = {
 _REPEATING = ("text", "integer")
 # These do not make two issues differ. An upgrade must not replace a forecast that lacks the tails.
 _NOT_COMPARED = ["issued_at", "latest_reading", "weather_known_at", "q01", "q99"]
+_TESTS = {"==": "equal", "=": "equal", "!=": "not_equal", "<": "less", ">": "greater"}
+_TESTS |= {"<=": "less_equal", ">=": "greater_equal"}
+# The small parts that this process has written or read, which the next step takes from memory.
+_PARTS, _MOST_REMEMBERED = FileMemory[pa.Table](64_000_000), 20_000
 # The parts that this process could not read. A run sets them aside, even if it caught the error.
 damaged_parts: set[Path] = set()
 
@@ -65,20 +71,33 @@ def part_file(project: Project, table: str, owner: str, part: str = "all") -> Pa
 
 def part_files(project: Project, table: str, owner: str) -> list[Path]:
     """Return the paths of all parts of an owner's table, sorted by name."""
-    return sorted(table_folder(project, table, owner).glob("*.parquet"))
+    folder = table_folder(project, table, owner)
+    return [folder / name for name in _part_names(folder)]
+
+
+def _part_names(folder: Path) -> list[str]:
+    with suppress(FileNotFoundError):
+        return sorted(entry.name for entry in os.scandir(folder) if entry.name.endswith(".parquet"))
+    return []
 
 
 def write_part(
-    project: Project, table: str, owner: str, frame: pd.DataFrame | pa.Table, part: str = "all"
+    project: Project,
+    table: str,
+    owner: str,
+    frame: pd.DataFrame | pa.Table,
+    part: str = "all",
+    durable: bool = True,
 ) -> None:
     """Replace one part atomically. A frame needs every column except the owner's.
 
-    Arrow's rows must have the table's schema.
+    Arrow's rows must have the table's schema. A part that is not `durable` may be damaged by a
+    power cut, so it must be one that is made again.
     """
     rows = frame if isinstance(frame, pa.Table) else _to_arrow(table, owner, frame)
     # Times and measurements seldom repeat, so a dictionary of them only costs time.
     repeating = [n for n, (kind, _) in SCHEMAS[table].columns.items() if kind in _REPEATING]
-    with replacing(part_file(project, table, owner, part)) as aside:
+    with replacing(path := part_file(project, table, owner, part), durable=durable) as aside:
         pq.write_table(
             rows,
             aside,
@@ -87,6 +106,8 @@ def write_part(
             use_dictionary=repeating,
             write_page_checksum=True,
         )
+    if len(rows) <= _MOST_REMEMBERED:
+        _PARTS.put(path, file_stamp(path), rows, rows.get_total_buffer_size())
 
 
 def by_month(
@@ -108,16 +129,17 @@ def by_month(
 
 def monthly_parts(project: Project, table: str, owner: str, prefix: str = "") -> list[str]:
     """Return the names of the stored parts that `by_month` made with this prefix, oldest first."""
-    parts = (path.stem for path in part_files(project, table, owner))
+    parts = (
+        name.removesuffix(".parquet") for name in _part_names(table_folder(project, table, owner))
+    )
     return [part for part in parts if part.rpartition("_")[0] == prefix]
 
 
 def parts_since(project: Project, table: str, owner: str, since: pd.Timestamp | None) -> list[str]:
     """Return the parts that may hold a time from `since` on. A name ends in a year or month."""
     first = f"{since.tz_convert('UTC'):%Y-%m-%d}" if since else ""
-    periods = {
-        path.stem: path.stem.rpartition("_")[2] for path in part_files(project, table, owner)
-    }
+    names = _part_names(table_folder(project, table, owner))
+    periods = {(part := name.removesuffix(".parquet")): part.rpartition("_")[2] for name in names}
     return [part for part, period in periods.items() if period >= first[: len(period)]]
 
 
@@ -145,24 +167,38 @@ def _opened(path: Path) -> Iterator[pa.NativeFile]:
         ) from None
 
 
-def _read(path: Path, table: str, columns: list[str] | None, filters: list[Any] | None) -> pa.Table:
+def _whole(rows: pa.Table, table: str, columns: list[str] | None) -> pa.Table:
+    """Give a part of an earlier release the columns that were added since."""
     schema = arrow_schema(table)
-    with _opened(path) as file:
-        part = pq.ParquetFile(file, page_checksum_verification=True)
-        if not filters:
-            rows = part.read(columns, use_threads=part.num_row_groups > 1)
-        elif part.num_row_groups > 1:
-            rows = pq.read_table(
-                file, columns=columns, filters=filters, page_checksum_verification=True
-            )
+    for name in SCHEMAS[table].added.split():
+        if name not in rows.schema.names:
+            rows = rows.append_column(name, pa.nulls(len(rows), schema.field(name).type))
+    return rows.select(columns or schema.names)
+
+
+def _filtered(rows: pa.Table, columns: list[str] | None, filters: list[Any] | None) -> pa.Table:
+    """Arrow's scanner takes longer to start than these functions take for a small part."""
+    masks = []
+    for name, test, value in filters or ():
+        if test == "in":
+            masks.append(pc.is_in(rows[name], pa.array(value, rows[name].type)))
         else:
-            # With no row group to skip, Arrow's scanner takes longer to start than to read.
-            needed = columns and list({*columns, *(name for name, *_ in filters)})
-            rows = part.read(needed, use_threads=False).filter(pq.filters_to_expression(filters))
-        for name in SCHEMAS[table].added.split():
-            if name not in part.schema_arrow.names:
-                rows = rows.append_column(name, pa.nulls(len(rows), schema.field(name).type))
-        return rows.select(columns or schema.names)
+            masks.append(pc.call_function(_TESTS[test], [rows[name], pa.scalar(value)]))
+    rows = rows.select(columns) if columns else rows
+    return rows.filter(reduce(pc.and_, masks)) if masks else rows
+
+
+def _read(path: Path, table: str, columns: list[str] | None, filters: list[Any] | None) -> pa.Table:
+    if (rows := _PARTS.get(path, stamp := file_stamp(path))) is None:
+        with _opened(path) as file:
+            part = pq.ParquetFile(file, page_checksum_verification=True)
+            if part.metadata.num_rows > _MOST_REMEMBERED:
+                stored = columns and [name for name in columns if name in part.schema_arrow.names]
+                checked = {"filters": filters or None, "page_checksum_verification": True}
+                return _whole(pq.read_table(file, columns=stored, **checked), table, columns)
+            rows = _whole(part.read(use_threads=False), table, None)
+        _PARTS.put(path, stamp, rows, rows.get_total_buffer_size())
+    return _filtered(rows, columns, filters)
 
 
 def read_part(project: Project, table: str, owner: str, part: str) -> pa.Table:
@@ -194,10 +230,12 @@ def read_table(
     filters: list[Any] | None = None,
     categories: list[str] | None = None,
 ) -> pd.DataFrame:
-    """Return an owner's rows from all parts, or from the named ones. `filters` are pyarrow's."""
-    paths = part_files(project, table, owner)
-    if parts is not None:
-        paths = sorted(set(paths) & {part_file(project, table, owner, part) for part in parts})
+    """Return an owner's rows from all parts, or the named ones. `filters` are like pyarrow's."""
+    if parts is None:
+        paths = part_files(project, table, owner)
+    else:
+        named = {part_file(project, table, owner, part) for part in parts}
+        paths = sorted(path for path in named if path.exists())
     schema = arrow_schema(table)
     found = [_read(path, table, columns, filters) for path in paths]
     rows = pa.concat_tables(found or [schema.empty_table().select(columns or schema.names)])
@@ -243,7 +281,7 @@ class Table:
         columns: list[str] | None = None,
         filters: list[Any] | None = None,
     ) -> pd.DataFrame:
-        """Return the rows of all parts, or of the named ones. `filters` are pyarrow's."""
+        """Return the rows of all parts, or of the named ones. `filters` are like pyarrow's."""
         return read_table(self.project, self.name, self.owner, parts, columns, filters)
 
     def write(self, rows: pd.DataFrame, part: str = "all") -> None:

@@ -23,7 +23,7 @@ class Daemon:
             resources=self.resources,
         ) as context:
             tick = self.repository.get_sensor_def(name).evaluate_tick(context)
-        self.cursors[name] = tick.cursor
+        self.cursors[name], self.said = tick.cursor, tick.skip_message
         return list(tick.run_requests)
 
     def tick(self, name, at):
@@ -33,7 +33,9 @@ class Daemon:
             repository_def=self.repository,
             resources=self.resources,
         ) as context:
-            return list(self.repository.get_schedule_def(name).evaluate_tick(context).run_requests)
+            tick = self.repository.get_schedule_def(name).evaluate_tick(context)
+        self.said = tick.skip_message
+        return list(tick.run_requests)
 
     def obey(self, request, job=None):
         name = request.job_name or job

@@ -36,7 +36,7 @@ def test_staleness_follows_the_data(trained, set_clock):
     write_readings(trained.root, "north", days=31)
     set_clock("2024-04-01T06:10Z")
     assert trained.jobs.launch("nightly_forecast")
-    assert trained.stale("north") == {"training_data", "backtests"}
+    assert trained.stale("north") == set()
     trained.jobs.forecast(trained.jobs.run(["north"]), new_data=False)
     assert trained.stale("north") == set()
 
@@ -61,10 +61,10 @@ def test_the_night_reports_code_version_preview_and_checks(trained):
     assert check.target_materialization_data.storage_id == record.storage_id
 
 
-def test_a_large_fleets_night_records_failed_checks_and_lists_passed_ones(
+def test_a_night_records_the_forecast_and_failed_checks_and_lists_passed_ones(
     trained, set_clock, monkeypatch
 ):
-    monkeypatch.setattr(events, "_SITES_WITH_PASSED_CHECKS", 0)
+    monkeypatch.setattr(events, "_SITES_WITH_PREVIEWS", 0)
     set_clock("2024-04-05T06:10Z")
     trained.jobs.forecast(["north"])
     (night,) = trained.instance.get_run_ids(limit=1)
@@ -73,6 +73,30 @@ def test_a_large_fleets_night_records_failed_checks_and_lists_passed_ones(
     assert "freshness" in {check.check_name for check in checks}
     assert not any(check.passed for check in checks)
     assert trained.latest("live_scores").metadata["checks passed"].value == "drift"
+    made = trained.instance.all_logs(night, dg.DagsterEventType.ASSET_MATERIALIZATION)
+    assert [entry.dagster_event.asset_key.path[0] for entry in made] == ["forecasts", "net_load"]
+
+    write_readings(trained.root, "north", days=35)
+    trained.jobs.forecast(["north"])
+    key = dg.AssetCheckKey(dg.AssetKey("forecasts"), "freshness")
+    assert trained.instance.get_latest_asset_check_evaluation_record(key).evaluation.passed
+
+
+def test_a_forecast_names_its_files_its_next_time_and_its_units(trained):
+    shown = {name: each.value for name, each in trained.latest("forecasts").metadata.items()}
+    assert shown["site file"].endswith("north.yaml") and "data/north.csv" in shown["raw files"]
+    assert shown["next forecast"].startswith("2024-04-01 00:00")
+    mean = shown["day_ahead/pv_power mean, kW"]
+    assert mean > 0 and mean == float(f"{mean:.4g}")
+    assert not [value for value in shown.values() if "127.0.0.1" in str(value)]
+
+
+def test_only_the_models_in_use_have_partitions(trained):
+    trained.sense("site_files")
+    graph, store = trained.repository.asset_graph, {"dynamic_partitions_store": trained.instance}
+    models, networks = (graph.get(dg.AssetKey(n)).partitions_def for n in ("models", "networks"))
+    assert models.get_partition_keys(**store) == ["seasonal_naive|north"]
+    assert networks.get_partition_keys(**store) == []
 
 
 def test_a_model_that_was_not_asked_for_is_neither_trained_nor_shown_as_trained(trained):

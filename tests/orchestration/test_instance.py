@@ -16,7 +16,7 @@ from pv_pipeline.orchestration.execution.instance import environment, open_insta
 from pv_pipeline.orchestration.execution.run_queue import RoutingCoordinator
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import lock
-from tests.orchestration.islands import free_port
+from tests.orchestration.islands import add_site, free_port
 
 
 def project_with(root, **settings):
@@ -30,11 +30,27 @@ def refusal(root, *arguments):
     return result.output
 
 
-def test_no_file_in_the_checkout_or_a_project_invites_dagster_dev(tmp_path):
-    open_instance(Project(tmp_path).open()).dispose()
-    for name in ("dagster.yaml", "workspace.yaml"):
-        assert not (Path(__file__).parents[2] / name).exists()
-        assert not (tmp_path / name).exists()
+def test_the_checkouts_dagster_yaml_gives_the_same_history_and_limits(empty, monkeypatch):
+    own = (Path(__file__).parents[2] / "dagster.yaml").read_text()
+    assert own == Path(instance_module.__file__).with_name("dagster.yaml").read_text()
+    assert not (empty.root / "dagster.yaml").exists()
+    (empty.root / "dagster.yaml").write_text(own)
+    project_with(empty.root, runs_at_once=7)
+    run = empty.pretend("nightly_forecast")
+    with open_instance(empty.project) as ours:
+        monkeypatch.chdir(empty.root)
+        with dg.DagsterInstance.from_config(str(empty.root)) as dev:
+            assert dev.get_run_ids() == ours.get_run_ids() == [run.run_id]
+            limits = [each.get_concurrency_config().run_queue_config for each in (dev, ours)]
+    assert limits[0] == limits[1] and limits[0].max_concurrent_runs == 7
+
+
+def test_dagster_dev_is_refused_while_a_daemon_runs(empty, monkeypatch):
+    home = str(prepare_home(empty.project))
+    monkeypatch.setenv("DAGSTER_IS_DEV_CLI", "1")
+    monkeypatch.chdir(empty.root)
+    with lock(empty.project, "_project", "ui"), pytest.raises(SystemExit, match="already running"):
+        dg.DagsterInstance.from_config(home)
 
 
 def test_a_dagster_yaml_that_names_the_first_releases_classes_keeps_its_history(empty):
@@ -75,9 +91,9 @@ def test_the_users_instance_settings_win_but_telemetry_stays_off(tmp_path):
 
 
 def test_a_wrong_key_in_dagster_yaml_is_explained(tmp_path):
-    project_with(tmp_path)
+    add_site(tmp_path, "north")
     (tmp_path / "dagster.yaml").write_text("retension: {}")
-    message = refusal(tmp_path, "report")
+    message = refusal(tmp_path, "forecast")
     assert "dagster.yaml" in message and "retension" in message and "Unexpected" not in message
 
 

@@ -142,17 +142,27 @@ def test_with_no_sound_champion_a_fallback_serves(project):
         (PermissionError(13, "in use"), "model could not run"),
         (ImportError("no lightgbm"), "model could not run"),
         (RuntimeError("DefaultCPUAllocator: can't allocate memory"), "model could not run"),
-        (KeyError("a feature that is gone"), "damaged model"),
+        (KeyError("a passing fault"), "model could not run"),
     ],
 )
-def test_only_a_lasting_error_sets_a_model_aside(project, monkeypatch, error, basis):
+def test_an_error_in_a_forecast_sets_no_intact_model_aside(project, monkeypatch, error, basis):
     before = issued(project)
     fail_for_pv(monkeypatch, Ridge, "predict", error, lambda _, inputs: inputs.spec.solar)
     assert not night(project, NOW).failures
     assert issued(project)[PV][0].startswith(f"climatology: {basis}")
     assert issued(project)[LOAD] == before[LOAD]
-    assert bool(set_aside(project)) == (basis == "damaged model")
-    assert pending(project)[0] == ("train" if set_aside(project) else "forecast")
+    assert not set_aside(project)
+    assert pending(project)[0] == "forecast"
+    monkeypatch.undo()
+    assert not night(project, NOW).problems
+    assert issued(project) == before
+
+
+def test_a_model_that_cannot_be_loaded_is_set_aside(project, monkeypatch):
+    fail_for_pv(monkeypatch, Ridge, "load", KeyError("a part that is gone"), lambda *_: True)
+    assert not night(project, NOW).failures
+    assert issued(project)[PV][0].startswith("climatology: damaged model")
+    assert set_aside(project) and pending(project)[0] == "train"
 
 
 def test_models_without_checksums_load_and_the_migration_adds_them(project):

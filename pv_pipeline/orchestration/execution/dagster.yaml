@@ -1,5 +1,22 @@
-# The defaults for Dagster's instance. At each start, pv-pipeline adds the run queue's limits, the
-# cluster's servers and the project's own dagster.yaml, and writes the result to warehouse/dagster/.
+# Dagster's instance. With this file in a project's folder, `dagster dev` there has the same run
+# history and the same limits on runs as `pv-pipeline ui`. A key that you change or add holds for
+# both. The limits on runs and a cluster's servers come from settings.yaml.
+instance_class:
+  module: pv_pipeline.orchestration.execution.instance
+  class: ProjectInstance
+storage:
+  sqlite:
+    base_dir: warehouse/dagster
+run_coordinator:
+  module: pv_pipeline.orchestration.execution.run_queue
+  class: RoutingCoordinator
+  config:
+    dequeue_interval_seconds: 1
+run_launcher:
+  module: pv_pipeline.orchestration.execution.warm_launcher
+  class: WarmLauncher
+telemetry:
+  enabled: false
 nux:
   enabled: false
 python_logs:

@@ -1,7 +1,10 @@
 """Configure and open a project's Dagster instance, which is stored in warehouse/dagster/."""
 
+import atexit
 import os
-from contextlib import AbstractContextManager
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,9 +16,10 @@ from filelock import Timeout
 
 from pv_pipeline.core.atomic import write_atomically
 from pv_pipeline.core.errors import PipelineError, ServiceError, SiteError
+from pv_pipeline.core.processors import thread_limits
 from pv_pipeline.orchestration.execution.run_queue import run_limits
-from pv_pipeline.orchestration.internals import SQLITE_EVENT_LOG
-from pv_pipeline.orchestration.resources import PROJECT_VARIABLE
+from pv_pipeline.orchestration.internals import SQLITE_EVENT_LOG, instance_defaults
+from pv_pipeline.orchestration.resources import PROJECT_VARIABLE, REPORT_URL_VARIABLE, served_root
 from pv_pipeline.sites.loading import read_mapping
 from pv_pipeline.sites.settings import POSTGRES_VARIABLE, REDIS_VARIABLE, Cluster
 from pv_pipeline.storage.project import Project
@@ -30,6 +34,9 @@ _MOVED = {
     "pv_pipeline.orchestration.event_log": SQLITE_EVENT_LOG,
 }
 _CONNECT_SECONDS = 5
+_SECOND = "`pv-pipeline ui` or `dagster dev` is already running here. Use that one, or stop it."
+# It is set for every process of the `ui` or `dagster dev` that holds the project.
+_SERVED_VARIABLE = "PV_PIPELINE_SERVED"
 
 
 def prepare_home(project: Project) -> Path:
@@ -38,17 +45,17 @@ def prepare_home(project: Project) -> Path:
     A top-level key in the project's optional dagster.yaml replaces the default for that key.
     """
     settings, own = project.settings(), project.root / "dagster.yaml"
-    config: dict[str, Any] = read_mapping(Path(__file__).with_name("dagster.yaml")) | {
-        "concurrency": {"runs": run_limits(settings)},
-        "run_coordinator": _COORDINATOR | {"config": {"dequeue_interval_seconds": 1}},
-        "run_launcher": {"module": f"{__package__}.warm_launcher", "class": "WarmLauncher"},
-    }
+    defaults = read_mapping(Path(__file__).with_name("dagster.yaml"))
+    # Without `storage`, Dagster keeps its databases beside the file that is written here.
+    config: dict[str, Any] = {key: value for key, value in defaults.items() if key != "storage"}
+    config["concurrency"] = {"runs": run_limits(settings)}
     if settings.cluster:
         # Variables name the servers, so that no password reaches the warehouse or the UI.
         redis = {key: {"env": REDIS_VARIABLE} for key in ("broker", "backend")}
         config["storage"] = {"postgres": {"postgres_url": {"env": POSTGRES_VARIABLE}}}
         config["run_launcher"] = _LAUNCHER | {"config": redis | {"default_queue": "cpu"}}
-    config |= read_mapping(own) if own.exists() else {}
+    given = read_mapping(own) if own.exists() else {}
+    config |= {key: value for key, value in given.items() if value != defaults.get(key)}
     for section in config.values():
         if isinstance(section, dict) and (moved := _MOVED.get(str(section.get("module")))):
             section |= moved
@@ -130,3 +137,54 @@ def open_instance(project: Project) -> dg.DagsterInstance:
         instance.get_dynamic_partitions("site")
         instance.get_run_records(limit=1)
     return instance
+
+
+@contextmanager
+def only_daemon(project: Project, report_port: int) -> Iterator[dict[str, str]]:
+    """Refuse any other daemon, and serve the report. Yield the variables of Dagster's processes."""
+    from pv_pipeline.server.listening import serving
+
+    with claim(project, "ui", _SECOND), serving(project, report_port) as url:
+        variables = environment(project) | thread_limits(project.settings().runs_at_once)
+        yield variables | {REPORT_URL_VARIABLE: url, _SERVED_VARIABLE: "1"}
+
+
+def _starts_daemon() -> bool:
+    is_daemon = Path(sys.argv[0]).name.startswith("dagster-daemon") and "run" in sys.argv
+    return (is_daemon or "DAGSTER_IS_DEV_CLI" in os.environ) and _SERVED_VARIABLE not in os.environ
+
+
+class ProjectInstance(dg.DagsterInstance):
+    """Dagster's instance. In `dagster dev`, it first does what `ui` does at its start."""
+
+    def __init__(self, **options: Any) -> None:
+        if _starts_daemon():
+            try:
+                self._serve(Project(served_root().resolve()).open_existing())
+            except PipelineError as error:
+                raise SystemExit(f"Error: {error}") from None
+        super().__init__(**options)
+
+    @classmethod
+    def config_schema(cls) -> dict[str, Any]:
+        """Return the keys that it adds to dagster.yaml, which are none."""
+        return {}
+
+    @staticmethod
+    def config_defaults(base_dir: str) -> Any:
+        """Return Dagster's own defaults."""
+        return instance_defaults(base_dir)
+
+    @staticmethod
+    def _serve(project: Project) -> None:
+        elsewhere = project.settings().cluster or project.root != Path.cwd()
+        if elsewhere and Path(os.environ.get("DAGSTER_HOME", "")).resolve() != prepare_home(
+            project
+        ):
+            raise SiteError(
+                f"The dagster.yaml in this folder does not lead to the runs of {project.root}. "
+                "Use `pv-pipeline ui`."
+            )
+        atexit.register((until_exit := ExitStack()).close)
+        os.environ.update(until_exit.enter_context(only_daemon(project, 0)))
+        print(f"Report: {os.environ[REPORT_URL_VARIABLE]}", file=sys.stderr)

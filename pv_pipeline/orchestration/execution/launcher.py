@@ -18,6 +18,7 @@ from pv_pipeline.orchestration.execution.local_runs import LocalRuns
 from pv_pipeline.orchestration.execution.run_queue import cpu_slots, routing_tags
 from pv_pipeline.orchestration.jobs import cycle_config, request_for
 from pv_pipeline.orchestration.liveness import end_lost_runs
+from pv_pipeline.orchestration.partitions import model_dimension
 from pv_pipeline.orchestration.pruning import prune_runs
 from pv_pipeline.orchestration.resources import PROGRESS, with_owner
 from pv_pipeline.orchestration.runs import EXTRA_MODEL_TAG, RETRAIN_TAG
@@ -71,6 +72,10 @@ class Launcher:
             PROGRESS.info(what, extra={"count": (sum(ended), sum(weights))})
 
         count()
+        for key in (str(request.partition_key) for request in requests):
+            if "|" in key:
+                model = key.partition("|")[0]
+                self.instance.add_dynamic_partitions(model_dimension(is_network(model)), [model])
         if self.project.settings().cluster:
             from pv_pipeline.orchestration.execution.cluster import run_on_workers
 

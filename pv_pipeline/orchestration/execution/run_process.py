@@ -16,7 +16,7 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
-from pv_pipeline.orchestration.resources import PROGRESS, served_root
+from pv_pipeline.orchestration.resources import PROGRESS
 
 # A process is replaced after this many runs, before its memory grows.
 _MOST_RUNS = 50
@@ -83,9 +83,9 @@ class _Forward(logging.Handler):
 
 
 def _serve() -> None:
-    from pv_pipeline.orchestration.execution.instance import open_instance
+    from dagster import DagsterInstance
+
     from pv_pipeline.orchestration.internals import execute_created_run
-    from pv_pipeline.storage.project import Project
 
     # The parent decides what Ctrl-C means.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -93,7 +93,8 @@ def _serve() -> None:
     PROGRESS.setLevel(logging.INFO)
     for module in ("orchestration.definitions", "stages.forecasts"):
         import_module(f"pv_pipeline.{module}")
-    with open_instance(Project(served_root())) as instance:
+    # The parent has written the instance's settings, so a typo in settings.yaml stops no run.
+    with DagsterInstance.get() as instance:
         parent.send(None)
         for line in sys.stdin:
             execute_created_run(instance, line.strip())

@@ -60,7 +60,7 @@ def routing_tags(
     if job in ("nightly_forecast", "weather_ahead", "plan_grid"):
         return {WORK_TAG: "forecast", QUEUE_TAG: "cpu", "dagster/priority": "10"}
     if _fits_network(project, job, partition, assets):
-        cluster = project.settings().cluster
+        cluster = project.usable_settings().cluster
         if cluster is None or cluster.gpus:
             return {WORK_TAG: "gpu" if cluster else "bulk", QUEUE_TAG: "gpu"}
     return {WORK_TAG: "bulk", QUEUE_TAG: "cpu"}
@@ -72,6 +72,11 @@ class RoutingCoordinator(dg.QueuedRunCoordinator):
     Tags on the jobs would not be enough, because a run from the asset graph belongs to no job of
     ours, and because the queue of a backtest depends on its site.
     """
+
+    def get_run_queue_config(self) -> Any:
+        """Return the queue's limits. Those of settings.yaml hold unless dagster.yaml has others."""
+        limits = run_limits(Project(served_root()).usable_settings())
+        return super().get_run_queue_config()._replace(**limits)
 
     def submit_run(self, context: dg.SubmitRunContext) -> dg.DagsterRun:
         """Tag a run, and put it in the queue."""

@@ -14,16 +14,15 @@ import yaml
 
 from pv_pipeline.core.atomic import write_atomically
 from pv_pipeline.core.errors import PipelineError
-from pv_pipeline.core.processors import thread_limits
-from pv_pipeline.orchestration.execution.instance import claim, environment, open_instance
+from pv_pipeline.orchestration.execution.instance import only_daemon, open_instance
 from pv_pipeline.orchestration.execution.process_groups import process_groups
 from pv_pipeline.orchestration.resources import REPORT_URL_VARIABLE
-from pv_pipeline.server.listening import HOST, listen, serving
+from pv_pipeline.server.listening import HOST, listen
 from pv_pipeline.sites.loading import read_mapping
 from pv_pipeline.storage.project import Project
 
 _MODULE = "pv_pipeline.orchestration.definitions"
-# Release 0.1.0 wrote this workspace.yaml into every project.
+# The checkout has this workspace.yaml, and release 0.1.0 wrote it into every project.
 _DEFAULT_WORKSPACE = {
     "load_from": [{"python_module": {"module_name": _MODULE, "location_name": "pv_pipeline"}}]
 }
@@ -32,7 +31,6 @@ _RUN_PROGRAM = (
     "import sys; from importlib.metadata import entry_points; sys.argv.pop(0);"
     "sys.exit(entry_points(group='console_scripts')[sys.argv[0]].load()())"
 )
-_SECOND = "`pv-pipeline ui` is already running for this project. Use that one, or stop it."
 _STOP_SIGNALS = {"SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"} & set(signal.Signals.__members__)
 
 
@@ -84,12 +82,12 @@ def run_ui(project: Project, port: int, echo: Callable[[str], None]) -> None:
 
     This returns after every process has ended, and raises an error if one of them ends by itself.
     """
-    with claim(project, "ui", _SECOND), serving(project, _free_port(port) + 1) as report_url:
+    with only_daemon(project, _free_port(port) + 1) as served:
         echo("Starting Dagster...")
         open_instance(project).dispose()
-        variables = os.environ | environment(project) | {REPORT_URL_VARIABLE: report_url}
+        variables, report_url = os.environ | served, served[REPORT_URL_VARIABLE]
         home = Path(variables["DAGSTER_HOME"])
-        variables |= thread_limits(project.settings().runs_at_once) | _temporary_folder(home)
+        variables |= _temporary_folder(home)
         # gRPC would send even loopback connections to the proxy that `http_proxy` names.
         variables["no_grpc_proxy"] = f"{HOST},localhost"
         stop: list[int] = []

@@ -50,6 +50,8 @@ def attempt(context: Context, work: Work, cycle: CycleResult) -> None:
         return
     try:
         result = refresh_mending(step, context, subject, for_neighbour, announce=True)
+        if result.skipped:
+            context.on_result(step, name_of(subject), result)
     except Exception as error:
         if not isinstance(error, PipelineError | OSError):
             logging.getLogger(__name__).debug("%s failed", owner, exc_info=True)

@@ -24,7 +24,7 @@ from pv_pipeline.stages.cache import (
 )
 from pv_pipeline.stages.graph import SiteData
 from pv_pipeline.stages.ingestion.remote_fetches import remote_sources
-from pv_pipeline.stages.operation.timetable import coming_issue, overdue_issue
+from pv_pipeline.stages.operation.timetable import WEATHER_LEAD, coming_issue, overdue_issue
 
 Kind = Literal["prepare", "train", "evaluate", "forecast", "weather", "plan", "simulate"]
 # A run of fewer sites than this would spend most of its time starting.
@@ -45,7 +45,8 @@ class Run(NamedTuple):
     """A run that is due. `owner` is a site's id, or a grid's name for `plan` and `simulate`.
 
     `key` changes with the run's inputs, so runs with the same key are attempts at the same work.
-    `for_new_data` says that only the age of the models makes it due.
+    `for_new_data` says that only the age of the models makes it due. A run that belongs to an
+    issue time is due `since` a moment.
     """
 
     kind: Kind
@@ -53,6 +54,7 @@ class Run(NamedTuple):
     key: str
     model: str | None = None
     for_new_data: bool = False
+    since: datetime | None = None
 
 
 class Work(NamedTuple):
@@ -206,13 +208,13 @@ def _unsimulated(context: Context, grid: str) -> Iterator[Run]:
 def _for_site(context: Context, site: Site, trigger: Trigger) -> Iterable[Run]:
     if trigger is Trigger.CHANGES:
         return _after_changes(context, site)
-    reason: Callable[[Context, Site], object] = {
-        Trigger.ISSUE_TIME: overdue_issue,
-        Trigger.BEFORE_ISSUE: coming_issue,
-        Trigger.NEW_DATA: unused_readings,
-    }[trigger]
-    kind: Kind = "weather" if trigger is Trigger.BEFORE_ISSUE else "forecast"
-    return [Run(kind, site.id, str(due))] if (due := reason(context, site)) else []
+    if trigger is Trigger.ISSUE_TIME and (due := overdue_issue(context, site)):
+        return [Run("forecast", site.id, str(due), since=due)]
+    if trigger is Trigger.BEFORE_ISSUE and (due := coming_issue(context, site)):
+        return [Run("weather", site.id, str(due), since=due - WEATHER_LEAD)]
+    if trigger is Trigger.NEW_DATA and (key := unused_readings(context, site)):
+        return [Run("forecast", site.id, key)]
+    return []
 
 
 def plan(

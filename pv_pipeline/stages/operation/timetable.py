@@ -41,3 +41,19 @@ def coming_issue(context: Context, site: Site) -> datetime | None:
         return None
     now = context.started
     return next((at for at in _issue_times(site, now) if now < at <= now + WEATHER_LEAD), None)
+
+
+def next_forecast(context: Context, site: Site | None) -> str:
+    """Say when a site's next forecast is due, or why it never will be."""
+    if site is None:
+        return "never, until its site file is valid."
+    if site.replay_at:
+        return "never, because the site file has `replay_at`. Remove that for live forecasts."
+    if not site.forecasts:
+        return "never, because the site file has no `forecasts`."
+    now = context.started
+    tomorrow = datetime.combine(now.astimezone(site.zone) + timedelta(days=1), time(), site.zone)
+    due = next((moment for moment in _issue_times(site, now) if moment > now), tomorrow)
+    follows = any(product.issue_at is None for product in site.forecasts.values())
+    when = f"{due.astimezone(site.zone):%Y-%m-%d %H:%M} {site.timezone}"
+    return f"{when}, and whenever readings arrive." if follows else f"{when}."

@@ -1,9 +1,10 @@
 """The record of which champion serves each task. It can be rebuilt from `promotions`."""
 
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
-from pv_pipeline.sites.site import Site
+from pv_pipeline.sites.site import Product, Site
 from pv_pipeline.stages.cache import Context, digest
 from pv_pipeline.stages.graph import config
 from pv_pipeline.storage.model_files import find_card, has_version, stored_versions
@@ -54,17 +55,22 @@ def rolled_back(entries: list[Entry], version: str, site: Site) -> list[Entry]:
     return [entries[position] | {"withdrawn": withdrawn}, *entries[position + 1 :]]
 
 
-def _recovered_entry(project: Project, site: Site, product: str, version: str) -> Entry:
-    """A card of format 1 lacks the conditions, so they come from the product in its ensemble."""
+def _product_of(project: Project, site: Site, version: str) -> Product:
+    """The product that a champion was trained for."""
     from pv_pipeline.forecasting.ensemble import EnsembleSpec
 
+    path = models_folder(project, site.id) / version / "recipe.json"
+    return EnsembleSpec.model_validate_json(path.read_bytes()).spec.product
+
+
+def _recovered_entry(project: Project, site: Site, product: str, version: str) -> Entry:
+    """A card of format 1 lacks the conditions, so they come from the product in its ensemble."""
     card = find_card(project, site.id, version) or {}
     entry = {"version": version, "trained_until": card.get("trained_until", "1970-01-01T00:00Z")}
     if "conditions" in card:
         return entry | card["conditions"]
     try:
-        path = models_folder(project, site.id) / version / "recipe.json"
-        spec = EnsembleSpec.model_validate_json(path.read_bytes()).spec.product
+        spec = _product_of(project, site, version)
     except (FileNotFoundError, ValueError):
         spec = site.forecasts[product]
     return entry | conditions(site.model_copy(update={"forecasts": {product: spec}}), product)
@@ -108,6 +114,25 @@ def fitting_champions(project: Project, site: Site, key: str) -> list[Entry]:
     """A task's champions that were trained for the site's present place and product."""
     fits = fits_site(site, key.rpartition("/")[0])
     return [e for e in read_champions(project, site.id).get(key, []) if e["fits"] == fits]
+
+
+def usable_champions(project: Project, site: Site, key: str) -> list[Entry]:
+    """A task's fitting champions or, until it has one, those of its earlier times of day."""
+    if fitting := fitting_champions(project, site, key):
+        return fitting
+    name, usable = key.rpartition("/")[0], []
+    for entry in read_champions(project, site.id).get(key, []):
+        with suppress(OSError, ValueError):
+            times = _product_of(project, site, entry["version"]).issue_at
+            product = site.forecasts[name].model_copy(update={"issue_at": times})
+            earlier = site.model_copy(update={"forecasts": {name: product}})
+            if (
+                times
+                and site.forecasts[name].issue_at
+                and fits_site(earlier, name) == entry["fits"]
+            ):
+                usable.append(entry)
+    return usable
 
 
 def served_champions(project: Project, site_id: str, key: str) -> list[Entry]:
