@@ -229,13 +229,23 @@ def publish(context: Context, site: Site, previous: StepResult[Published]) -> St
         needs = (*neighbours_used([spec]), spec.weather_neighbours, spec.delay, times[0].date())
         if needs not in recent:
             recent[needs] = history_for(context, site, [spec], times[0])
-        issued = _issue(context, champion, recent[needs], times)
+        parts = [(recent[needs], times)]
+        if context.as_of:
+            from pv_pipeline.stages.ingestion.replays import split_by_arrivals
+
+            parts = split_by_arrivals(context, recent[needs], times)
+        return stacked(rows_from(product, champion, *part) for part in parts)
+
+    def rows_from(
+        product: str, champion: Champion, history: History, times: pd.DatetimeIndex
+    ) -> pd.DataFrame:
+        spec, issued = champion.ensemble.spec, _issue(context, champion, history, times)
         settled = list(issued.inputs.spec.level_changes)
         if notice := change_notice(site, spec.target, settled, issued.change):
             changes[spec.target] = notice
             if issued.change and spec.traits.plant:
                 plants[spec.target] = Finding("note", "level_change", notice, "drift", spec.target)
-        return _task_rows(context, product, champion, recent[needs], issued)
+        return _task_rows(context, product, champion, history, issued)
 
     write_champions(context.project, site.id, {})
     for product, target in site_tasks(site):

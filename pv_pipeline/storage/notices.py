@@ -26,4 +26,4 @@ def post_notices(
     }
     if rows or part_file(project, "notices", owner, step).exists():
         frame = pd.DataFrame(list(rows.values())[::-1]).assign(stage=step, noticed_at=at)
-        write_part(project, "notices", owner, frame, step)
+        write_part(project, "notices", owner, frame, step, durable=False)

@@ -13,7 +13,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from pv_pipeline.core.atomic import write_atomically
-from pv_pipeline.core.errors import SiteError, WarehouseError
+from pv_pipeline.core.errors import SiteError, WarehouseError, written_folders
 from pv_pipeline.models.registry import check_model_name, resolve_settings
 from pv_pipeline.sites.fields import nearest
 from pv_pipeline.sites.grid_file import GridFile
@@ -53,6 +53,7 @@ class Project:
 
     def open(self) -> "Project":
         """Create what is missing, and migrate a warehouse that an earlier release wrote."""
+        written_folders.add(self.warehouse)
         marker = self.warehouse / "format.json"
         if not marker.exists():
             (self.root / "sites").mkdir(parents=True, exist_ok=True)

@@ -268,12 +268,14 @@ class Table:
 
     Each part is replaced atomically. A table that is split by time has a part for each month, or
     with the `unit` `D` for each day. The caller makes sure that a table has only one writer.
+    One that is not `durable` is not flushed to the disk, which suits rows that are made again.
     """
 
     project: Project
     name: str
     owner: str
     unit: Literal["M", "D"] = "M"
+    durable: bool = True
 
     def read(
         self,
@@ -286,7 +288,7 @@ class Table:
 
     def write(self, rows: pd.DataFrame, part: str = "all") -> None:
         """Replace one part."""
-        write_part(self.project, self.name, self.owner, rows, part)
+        write_part(self.project, self.name, self.owner, rows, part, self.durable)
 
     def _typed(self, rows: pd.DataFrame) -> pd.DataFrame:
         return _to_arrow(self.name, self.owner, rows).to_pandas(use_threads=False)
