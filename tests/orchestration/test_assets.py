@@ -170,6 +170,8 @@ def test_the_lineage_shows_neighbours_history_and_feedback(empty):
 
 def test_materialize_all_reaches_every_step_of_the_chosen_site_and_no_other(empty):
     empty.instance.add_dynamic_partitions("site", ["north", "south"])
+    for dimension, model in (("model", "ridge"), ("network", "lstm")):
+        empty.instance.add_dynamic_partitions(dimension, [model])
     graph = empty.repository.asset_graph
     selected = [key for key in graph.materializable_asset_keys if graph.get(key).is_partitioned]
     with partition_loading_context(dynamic_partitions_store=empty.instance):

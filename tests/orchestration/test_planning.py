@@ -56,13 +56,13 @@ def test_readings_that_another_run_stored_are_forecast_while_a_night_is_going(ne
 def test_a_replay_never_replaces_live_totals_and_a_new_total_keeps_the_old(trained):
     project, live = trained.project, table(trained.project, "net_load")
     days = table(project, "net_load_days")
-    (trained.root / "settings.yaml").write_text("reserve_coverage: 0.8")
+    (trained.root / "settings.yaml").write_text("reserve_coverage: 80")
     assert not night(project, NOON, as_of=NIGHT).failures
     pd.testing.assert_frame_equal(table(project, "net_load"), live)
     pd.testing.assert_frame_equal(table(project, "net_load_days"), days)
 
     night(project, NOON)
-    assert set(table(project, "net_load")["reserve_coverage"]) == {0.8}
+    assert set(table(project, "net_load")["reserve_coverage"]) == {80}
     earlier = table(project, "superseded_net_load").drop(columns="superseded_at")
     pd.testing.assert_frame_equal(earlier, live)
 

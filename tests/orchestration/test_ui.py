@@ -1,15 +1,21 @@
 """`pv-pipeline ui` as its users meet it: the real daemon, and Chromium."""
 
 import os
+import re
+import shutil
 import signal
+import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.parse import urlparse
 
 import dagster as dg
 import pandas as pd
 import pytest
 
+from pv_pipeline.demo.examples import add_example_island
 from pv_pipeline.orchestration.execution.instance import open_instance
 from pv_pipeline.orchestration.liveness import LOST
 from pv_pipeline.storage.database import query
@@ -22,6 +28,7 @@ from tests.orchestration.islands import (
     write_readings,
 )
 from tests.support.browser import chromium
+from tests.support.folders import command
 from tests.support.histories import DAY_AHEAD, ISLAND
 
 pytestmark = [
@@ -148,10 +155,11 @@ def test_a_dropped_in_site_can_be_followed_and_worked_on_in_the_browser(ui):
         assert all(run.is_success for run in launch(ui, page, "readings", ["north"]))
         see(ui, page, observations, "Unsynced")
 
-        trainings = launch(ui, page, "models", ["ridge", "knn"], ["north"])
-        assert all(run.is_success and "dagster/backfill" in run.tags for run in trainings)
         shown = partial(ui.instance.get_materialized_partitions, dg.AssetKey("models"))
-        wait_for(lambda: "knn|north" not in shown(), "the placeholder to be deleted")
+        assert ui.instance.get_dynamic_partitions("model") == ["ridge", "seasonal_naive"]
+        trainings = launch(ui, page, "models", ["ridge", "seasonal_naive"], ["north"])
+        assert all(run.is_success and "dagster/backfill" in run.tags for run in trainings)
+        assert shown() == {"ridge|north", "seasonal_naive|north"}
         assert "knn" not in set(query(project, "SELECT model FROM model_versions")["model"])
 
         (project.root / "sites" / "typo.yaml").unlink()
@@ -172,6 +180,45 @@ def test_a_dropped_in_site_can_be_followed_and_worked_on_in_the_browser(ui):
     assert ui.process.wait(60) == 0
     assert processes_serving(project) == []
     assert list(ui.outside.iterdir()) == []
+
+
+def test_dagster_dev_runs_the_demos_night_from_its_ui(tmp_path):
+    for name in ("dagster.yaml", "workspace.yaml"):
+        shutil.copy(Path(__file__).parents[2] / name, tmp_path)
+    project, port, log = Project(tmp_path).open(), free_port(), tmp_path / "dev.log"
+    island = add_example_island(project)
+    assert command(tmp_path, "forecast").exit_code == 0
+    dev = [sys.executable, "-m", "dagster", "dev", "--port", str(port)]
+    with (
+        log.open("w") as output,
+        subprocess.Popen(dev, cwd=tmp_path, stdout=output, stderr=output) as process,
+        open_instance(project) as instance,
+        chromium() as browser,
+    ):
+        try:
+            ui = SimpleNamespace(instance=instance, url=f"http://127.0.0.1:{port}")
+            (earlier,) = runs(ui, job_name="nightly_forecast")[-1:]
+            wait_for(lambda: "Serving" in log.read_text() or process.poll(), "dagster dev")
+            assert "already running" in command(tmp_path, "ui", "--port", free_port()).output
+            page = browser.new_page(viewport={"width": 1500, "height": 1000})
+            page.set_default_timeout(300_000)
+            see(ui, page, "/runs", earlier.run_id[:8])
+            page.goto(f"{ui.url}/locations/pv_pipeline/jobs/nightly_forecast/playground")
+            page.get_by_role("button", name="Launch Run").click()
+            page.wait_for_url("**/runs/*")
+            run_id = urlparse(page.url).path.rpartition("/")[2]
+            wait_for(lambda: instance.get_run_by_id(run_id).is_finished, "the night")
+            assert instance.get_run_by_id(run_id).is_success
+            see(ui, page, f"/runs/{run_id}", f"{island}: issued")
+            see(ui, page, f"/assets/forecasts?view=partitions&partition={island}", "raw files")
+            page.screenshot(path=tmp_path / "forecasts.png")
+            see(ui, page, "/assets/report")
+            with page.context.expect_page() as opened:
+                page.get_by_role("link", name="http://127.0.0.1").first.click()
+            assert opened.value.url.startswith(re.search(r"Report: (\S+)", log.read_text())[1])
+        finally:
+            process.send_signal(signal.SIGINT)
+    wait_for(lambda: not processes_serving(project), "the processes to end", 60)
 
 
 def test_sigterm_in_mid_run_leaves_no_process_and_loses_no_run(ui):
