@@ -19,12 +19,10 @@ REPOSITORY = Path(__file__).parents[1]
 PAGE = (REPOSITORY / "docs" / "extending.md").read_text(encoding="utf-8")
 DAGSTER = """
 import sys
-from pv_pipeline.models.registry import MODELS
-from pv_pipeline.orchestration.partitions import site_by_model
+from pv_pipeline.models.registry import MODELS, is_network
 import pv_pipeline.orchestration.definitions
 for network in (False, True):
-    models = site_by_model(network).get_partitions_def_for_dimension("model")
-    print(network, *models.get_partition_keys()[-1:])
+    print(network, *[name for name in MODELS if is_network(name) == network][-1:])
 print(MODELS["unsound"].version, MODELS["ridge"].target, "island_model" in sys.modules)
 """
 FAULTY = """
