@@ -180,6 +180,11 @@ class Accuracy:
         return self._pooled("daylight").reindex(self.overall.index)
 
     @cached_property
+    def unflagged_rmse(self) -> float:
+        """The champion's RMSE without flagged readings, such as outages. NaN if there are none."""
+        return float(self._pooled("unflagged")["rmse"].get("champion", np.nan))
+
+    @cached_property
     def same_as(self) -> str | None:
         """The model that the champion is equal to, or None if it combines several."""
         tested = self.overall["rmse"].filter(set(self.comparisons["model"]))

@@ -5,11 +5,13 @@ key is its gettext context, because many keys are built from the values in a tab
 
 import io
 import math
+import re
 from collections.abc import Iterable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from functools import cache, lru_cache
 from pathlib import Path
+from string import Formatter
 from typing import Any
 
 import pandas as pd
@@ -25,6 +27,7 @@ LANGUAGES = {"en": "English", "es": "Español"}
 UNKNOWN = "–"
 
 _SPACE = "\N{NO-BREAK SPACE}"
+_COUNT = r"\d[\d,]*"
 _SIGNS = {"W/m2": "W/m²", "degC": "°C", "deg": "°"}
 
 
@@ -40,6 +43,26 @@ def catalogue(language: str) -> Catalog:
 def texts() -> dict[str, Any]:
     """The English text of each key. A text that has a plural is a pair of strings."""
     return {message.context: message.id for message in catalogue("en") if message.context}
+
+
+@cache
+def _message_patterns() -> list[tuple[str, re.Pattern[str]]]:
+    """Each message's key and pattern, longest first. It may follow a place, such as `a.csv: `."""
+
+    def pattern(text: str) -> re.Pattern[str]:
+        pieces = (
+            re.escape(words) + (f"(?P<{name}>{_COUNT if name == 'n' else '.+?'})" if name else "")
+            for words, name, _, _ in Formatter().parse(text)
+        )
+        return re.compile(f"(?P<_place>[^:]+: )??{''.join(pieces)}")
+
+    forms = [
+        (key, form)
+        for key, text in texts().items()
+        if key.startswith("message.")
+        for form in ([text] if isinstance(text, str) else text)
+    ]
+    return [(key, pattern(form)) for key, form in sorted(forms, key=lambda each: -len(each[1]))]
 
 
 def unit_of(variable: str) -> str:
@@ -85,9 +108,24 @@ class Translator:
         text = str(self._translations.npgettext(key, one, many, count))
         return text.format(n=self.number(count, 0), **values)
 
+    def message(self, english: str) -> str:
+        """A step's message in this language, or as it is if no text under `message` fits it.
+
+        The tables hold messages in English, with their values already filled in. So a message is
+        matched with the English texts, and its values, which may be phrases, are translated too.
+        """
+        for key, pattern in _message_patterns() if self.language != "en" else ():
+            if found := pattern.fullmatch(english):
+                values = {name: self.message(value) for name, value in found.groupdict("").items()}
+                place, count = values.pop("_place"), int(values.pop("n", "0").replace(",", ""))
+                if isinstance(texts()[key], str):
+                    return place + self(key, n=self.number(count, 0), **values)
+                return place + self.counted(key, count, **values)
+        return english
+
     def number(self, value: float | None, decimals: int | None = None) -> str:
         """A number, by default with three significant figures. A missing one is a dash."""
-        if value is None or pd.isna(value) or math.isinf(value):
+        if value is None or not math.isfinite(value):
             return UNKNOWN
         decimals = decimals_for(value) if decimals is None else decimals
         # As a float, the error of a model that diverged would end in meaningless digits.

@@ -70,11 +70,11 @@ def metered(
     return Metered(starts[known], ends[known], numbers[known], modelled)
 
 
-def series_of(rows: pd.DataFrame, column: str = "value") -> Metered:
-    """A series from one variable's rows of readings or observations."""
+def series_of(rows: pd.DataFrame, values: object) -> Metered:
+    """A series with the intervals of one variable's rows of readings or observations."""
     ends = epoch_seconds(rows["time"])
     starts = ends - rows["step_seconds"].to_numpy(int)
-    return metered(starts, ends, rows[column], bool(rows["modelled"].to_numpy().any()))
+    return metered(starts, ends, values, bool(rows["modelled"].to_numpy().any()))
 
 
 def total_power(series: Iterable[Metered], edges: np.ndarray) -> np.ndarray:
@@ -121,7 +121,9 @@ class PowerHouse:
         # The day before tells whether a genset was started in the first interval.
         rows = _read(project, "grid_readings", grid, [], (start - pd.Timedelta(days=1), end))
         rows = rows.sort_values(["time", "modelled"]).drop_duplicates(["variable", "time"])
-        self._series = {name: series_of(own) for name, own in rows.groupby("variable")}
+        self._series = {
+            name: series_of(own, own["value"]) for name, own in rows.groupby("variable")
+        }
 
     def _named(self, variable: str) -> Metered:
         return self._series.get(variable) or Metered(*np.zeros((3, 0)))

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.core.quantiles import ALL_NAMES
 from pv_pipeline.core.targets import TARGET_TRAITS, traits_of
 from pv_pipeline.forecasting.basis import is_degraded, read_basis
 from pv_pipeline.forecasting.grid.reserve import reserve_of
@@ -75,13 +76,24 @@ class Outlook:
         say nothing about the risk."""
         return read_basis(self.basis)[0] == "clear_sky"
 
-    @property
+    @cached_property
+    def values(self) -> pd.DataFrame:
+        """The mean and the quantiles, without the other columns, which are slow to handle."""
+        names = [name for name in ("mean", *ALL_NAMES) if name in self.rows]
+        return pd.DataFrame(self.rows[names].to_numpy(float), self.rows.index, names)
+
+    @cached_property
+    def had_weather(self) -> bool:
+        """Whether a site's forecast was made with a weather forecast."""
+        return bool(self.rows["weather_known_at"].notna().any())
+
+    @cached_property
     def reserve_level(self) -> float:
         """How often a reserve should be enough, in per cent. The reserve up and the reserve down
         each take half of the risk."""
         return 50 + float(self.rows["reserve_coverage"].max()) / 2
 
-    @property
+    @cached_property
     def freshness(self) -> Freshness:
         """Whether the forecast is current, overdue, expired or a replay."""
         if self.replay:

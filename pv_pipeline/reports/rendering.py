@@ -88,6 +88,7 @@ def _environment(language: str) -> Environment:
         "allow_nan": False,
     }
     environment.tests["known"] = pd.notna
+    environment.filters["column"] = lambda name, rows: rows[name].tolist()
     environment.filters["sentence"] = lambda text: text[:1].upper() + text[1:]
     environment.globals |= {
         "t": translator(language),

@@ -337,7 +337,7 @@ class Record:
         rows = _plans_in_force(project, grid, plan, self._since if self._has_readings else today)
         self._rows = dict(iter(rows.groupby("unit", observed=True)))
         self._demand = [
-            series_of(rows, "kw")
+            series_of(rows, rows["kw"])
             for site in sites
             for target, rows in read_delivered(project, site, today, plan.end).items()
             if traits_of(target).net_load_sign > 0

@@ -30,7 +30,7 @@ Found = TypeVar("Found")
 
 _LEVELS = ["error", "warning", "note"]
 # The codes of what a page already says beside the forecast, in the reader's language.
-_SHOWN_ELSEWHERE = ["basis", "modelled", "hindsight"]
+_SHOWN_ELSEWHERE = ["basis", "modelled", "hindsight", "flagged"]
 # The codes of notes that ask the reader to act, and so are shown as warnings.
 _NEED_ACTION = ["level_change"]
 _SOURCE_STAGES = ("readings", "weather_forecasts")
@@ -195,7 +195,7 @@ class SiteStatus(Status):
         has_source = self.site and any(source.gives_weather for source in self.site.sources)
         if not has_source or not traits_of(outlook.target).physical_weather or outlook.degraded:
             return False
-        return bool(outlook.rows["weather_known_at"].isna().all())
+        return not outlook.had_weather
 
 
 def of_task(rows: pd.DataFrame, product: str, target: str) -> pd.DataFrame:

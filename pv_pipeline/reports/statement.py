@@ -153,12 +153,10 @@ def _curtailment(month: _Month, plants: list[pd.DataFrame]) -> Iterator[Figure]:
     """The energy is known where a set-point gives an estimate of the available power."""
     held, lost = [], []
     for rows in plants:
-        flagged, known = rows["flag"] == "curtailment", rows["kw"].notna()
-        loss = (rows["value"] - rows["kw"]).clip(lower=0).where(flagged, 0)
-        rows = rows.assign(held=flagged.where(known), lost=loss.where(known))
-        rows["lost"] = rows["lost"].mask(flagged & rows["measured"])
-        held.append(series_of(rows, "held"))
-        lost.append(series_of(rows, "lost"))
+        power, flagged = rows["kw"].to_numpy(), (rows["flag"] == "curtailment").to_numpy()
+        loss = np.where(rows["measured"], np.nan, np.maximum(rows["value"].to_numpy() - power, 0))
+        held.append(series_of(rows, np.where(np.isnan(power), np.nan, flagged)))
+        lost.append(series_of(rows, np.where(flagged, loss, 0 * power)))
     hours, energy = (
         month.total("curtailed_hours", "h", held),
         month.total("curtailed_kwh", "kWh", lost),
@@ -277,7 +275,7 @@ def make_statement(
     plants, scored, meters = [], list[Scored](), []
     for site in sites:
         delivered = read_delivered(project, site, start - _LOOK_BACK, end)
-        own = {target: series_of(rows, "kw") for target, rows in delivered.items()}
+        own = {target: series_of(rows, rows["kw"]) for target, rows in delivered.items()}
         for target, series in own.items():
             power[target].append(series)
             meters.append((site, target, 100 * float(series.coverage(month.bounds)[0])))

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import yaml
 
 from pv_pipeline.stages import graph
@@ -82,7 +83,7 @@ def _write_sites(project, urls):
 
 def run_archipelago(root):
     project = Project(root).open()
-    with FakePvgis() as pvgis, FakeOpenMeteo(now=NOW) as weather:
+    with FakePvgis() as pvgis, FakeOpenMeteo(now=pd.Timestamp(NOW)) as weather:
         weather.fail((500, "down"))
         _write_sites(project, (pvgis.url, weather.url))
         context = Context(project, started=NOW)

@@ -189,3 +189,15 @@ def test_the_overview_raises_the_alerts_that_health_raises(project):
     assert "should have been issued" not in words_of(page_file(project))
     write_report(project, now=NOW + pd.Timedelta(hours=27))
     assert "should have been issued" in words_of(page_file(project))
+
+
+def test_the_error_without_flagged_hours_stands_beside_the_whole_one(project):
+    keep_only(project, MARKUP_ID)
+
+    def with_unflagged(rows):
+        rows = rows[rows["scope"] != "unflagged"]
+        return pd.concat([rows, rows[rows["scope"] == "all"].assign(scope="unflagged", value=30)])
+
+    change(project, "scores", MARKUP_ID, with_unflagged)
+    write_report(project, now=NOW)
+    assert "with them, and 30.0 kW without them" in words_of(page_file(project, MARKUP_ID))

@@ -217,3 +217,10 @@ def test_a_grid_of_one_forecast_gives_the_error_of_its_sites_page(project):
     pages = page_file(project, MARKUP_ID), page_file(project, GRID, kind="grids")
     site, grid = (re.findall(r"average error was (\S+) kW \(MAE", words_of(p)) for p in pages)
     assert site == grid != []
+
+
+def test_every_reason_for_an_input_is_in_spanish(archipelago):
+    reasons = query(archipelago, "select distinct reason from input_selection")["reason"]
+    text = words_of(page_file(archipelago, "town", "es"))
+    assert len(reasons) > 3 and "retardo" in text and not any(each in text for each in reasons)
+    assert not [reason for reason in reasons if Translator("es").message(reason) == reason]

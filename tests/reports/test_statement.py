@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pv_pipeline.reports.metered import metered
-from pv_pipeline.reports.writing import write_report
+from pv_pipeline.reports.writing import write_report, write_statement
 from pv_pipeline.storage.tables import read_table
 from tests.reports.power_house import FUEL, HOUR, at, store
 from tests.reports.reading import page_file, words_of
@@ -138,3 +138,23 @@ def test_a_longer_interval_has_the_mean_of_its_readings_or_else_is_a_gap(values,
     means = values.reshape(-1, size).mean(axis=1)
     np.testing.assert_allclose(series.means(edges[::size]), means, atol=1e-6)
     assert series.totals(edges[[0, -1]])[0] == pytest.approx(np.nansum(values) / 6, abs=1e-6)
+
+
+def test_curtailment_is_the_available_power_less_the_delivered_and_a_filled_gap_is_a_gap(tmp_path):
+    project = write_site(tmp_path, island_frame(1), grid="g", **PLACE)
+    rows = pd.DataFrame(
+        [
+            (500, 500, "ok", True),
+            (800, 300, "curtailment", False),
+            (700, np.nan, "missing+interpolated", False),
+            (0, np.nan, "missing+night", False),
+        ],
+        columns=["value", "raw_value", "flag", "measured"],
+    )
+    rows["time"] = pd.date_range(at("2024-10-05 12:00"), periods=4, freq="h")
+    shared = {"variable": "pv_power", "step_seconds": 3600, "modelled": False}
+    store(project, "observations", "island", rows.assign(**shared), "time")
+    write_statement(project, "g", "2024-10")
+    value, coverage, _ = figures(project)
+    assert value[["pv_kwh", "curtailed_kwh", "curtailed_hours"]].tolist() == [800, 500, 1]
+    assert coverage["pv_kwh"] == pytest.approx(100 * 3 / 745, rel=1e-5)

@@ -1,3 +1,4 @@
+import ast
 import re
 from datetime import date
 from pathlib import Path
@@ -128,3 +129,36 @@ def test_an_unknown_fallback_is_still_told():
     assert ES.basis("guess: fog, not trained") == (
         "El pronóstico se basa en guess. Motivo: fog; no hay ningún modelo entrenado."
     )
+
+
+@pytest.mark.parametrize(
+    ("english", "spanish"),
+    [
+        (
+            "a.csv: Dropped 1,200 duplicates of load.",
+            "a.csv: Descartado: 1\xa0200 duplicados de load.",
+        ),
+        ("Took 1 code such as -9999 as missing.", "Sin dato: 1 código como -9999."),
+        (
+            "physical does not suit p/load: load has no physical model.",
+            "physical no sirve para p/load: load no tiene modelo físico.",
+        ),
+        ("Every cell of {n} is empty.", "Todas las celdas de {n} están vacías."),
+        ("Something new.", "Something new."),
+    ],
+)
+def test_a_stored_message_is_translated_with_its_values(english, spanish):
+    assert (EN.message(english), ES.message(english)) == (english, spanish)
+
+
+def test_the_steps_still_use_the_words_of_each_translated_message():
+    trees = (ast.parse(p.read_bytes()) for p in Path(reports.__file__).parents[1].rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    code = " ".join(str(node.value) for node in nodes)
+    # These are put together from several strings.
+    joined = {"small_gain_beside", "on_line", "on_row"}
+    for key, text in texts().items():
+        section, _, name = key.partition(".")
+        if section == "message" and isinstance(text, str) and name not in joined:
+            longest = max(re.split(r"\{\w+\}|\(first:", text), key=len)
+            assert longest.strip(" .").removeprefix("rows") in code, key

@@ -239,7 +239,7 @@ def data_map(found: DataMap, variable: str, t: Translator) -> Drawing:
     hours = list(range(0, 25, 6))
     yaxis = {"tickvals": hours, "ticktext": [f"{hour:02d}:00" for hour in hours], "showgrid": False}
     layout = {"xaxis": xaxis, "yaxis": yaxis | {"range": [0, 24]}, "hovermode": "closest"}
-    labels = [t.day(day) for day in found.days]
+    labels = [t.day(day) for day in found.days.date]
     drawing = Drawing(t, unit_of(variable), decimals_for(top), layout, labels)
     cells = {"type": "heatmap", "y": list(range(25)), "showscale": False, "hoverongaps": False}
     known = found.values[~np.isnan(found.values)]
@@ -253,6 +253,8 @@ def data_map(found: DataMap, variable: str, t: Translator) -> Drawing:
         hovertemplate=f"%{{x}}<br>{drawing.number('z')} {drawing.unit}<extra></extra>",
         **cells,
     )
+    if np.isnan(found.marks).all():
+        return drawing
     shades = list(_MARK_COLOURS.values())
     drawing.add(
         "",

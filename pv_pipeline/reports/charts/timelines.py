@@ -1,9 +1,11 @@
 """Charts over time. The axis counts intervals and labels them in local time, so a line stays
 continuous when daylight saving time repeats or skips an hour."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from datetime import datetime
-from typing import Any, NamedTuple
+from functools import lru_cache, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,8 @@ from pv_pipeline.reports.charts.drawing import (
 from pv_pipeline.reports.localisation import Translator, decimals_for, unit_of
 from pv_pipeline.reports.outlook import Outlook
 from pv_pipeline.reports.shift import Course, Plan
+
+Made = TypeVar("Made")
 
 _MAX_TICKS = 7
 _TICK_MINUTES = (5, 15, 30, 60, 120, 180, 360, 720, 1440)
@@ -54,6 +58,23 @@ def offset_if_repeated(moment: pd.Timestamp) -> str:
     return f" (UTC{moment:%z})" if twice else ""
 
 
+def _kept(
+    make: Callable[[pd.DatetimeIndex, pd.Timedelta, Translator], Made],
+) -> Callable[[pd.DatetimeIndex, pd.Timedelta, Translator], Made]:
+    """Keep the last results for evenly spaced times, because a fleet's pages share their axes."""
+
+    @lru_cache(maxsize=64)
+    def cached(first: pd.Timestamp, last: pd.Timestamp, count: int, _zone: str, *more: Any) -> Made:
+        return make(pd.date_range(first, last, count), *more)
+
+    @wraps(make)
+    def kept(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Translator) -> Made:
+        return copy(cached(ends[0], ends[-1], len(ends), str(ends.tz), step, t))
+
+    return kept
+
+
+@_kept
 def interval_labels(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Translator) -> list[str]:
     """A unique label for each interval. A local hour that occurs twice gets its UTC offset."""
     starts = ends - step
@@ -73,6 +94,7 @@ def _position(ends: pd.DatetimeIndex, step: pd.Timedelta, moments: Any) -> Any:
     return (moments - (ends[0] - step / 2)) / spacing
 
 
+@_kept
 def time_axis(ends: pd.DatetimeIndex, step: pd.Timedelta, t: Translator) -> dict[str, Any]:
     """Plotly's settings for an axis of intervals, with ticks at round local times."""
     start, span = ends[0] - step, (ends[-1] - ends[0] + step) / pd.Timedelta(minutes=1)
@@ -111,9 +133,9 @@ def _add_forecast(drawing: Drawing, rows: pd.DataFrame, target: str, name: str) 
     t, colour = drawing.translator, colour_of(target)
     clear = 1.0
     for share, low, high, opacity in _BANDS:
-        if low in rows and rows[low].notna().any():
+        if low in rows and not np.isnan(floor := rows[low].to_numpy(float)).all():
             band = t("forecast.band", share=t.percent(share))
-            drawing.band(band, faded(colour, opacity), rows[low], rows[high])
+            drawing.band(band, faded(colour, opacity), floor, rows[high].to_numpy())
             # An inner band lies over the outer ones, so it looks darker than its own fill.
             clear *= 1 - opacity
             drawing.legend.append(Key(band, faded(colour, round(1 - clear, 2)), "box"))
@@ -152,7 +174,7 @@ def forecast(
 ) -> Drawing:
     """A forecast with its bands. `readings` has the forecast's step, may start earlier, and is
     named `measured` or `modelled`. `parts` are drawn as dotted lines."""
-    rows = outlook.rows if readings is None else outlook.rows.reindex(readings.index)
+    rows = outlook.values if readings is None else outlook.values.reindex(readings.index)
     drawing = _timeline(rows, outlook.step, outlook.target, t)
     name = t("forecast.ceiling" if outlook.cloudless else "forecast.expected")
     name = t.term("variable", outlook.target) if parts else name
@@ -247,7 +269,8 @@ class Sparkline(NamedTuple):
 
 def sparkline(rows: pd.DataFrame, target: str) -> Sparkline:
     """A small chart of the mean and the 80 % band. It is empty if any value is missing."""
-    values = rows[["q10", "mean", "q90"]].to_numpy()[:: stride(len(rows), _SPARK_POINTS)]
+    values = np.column_stack([rows[name].to_numpy() for name in ("q10", "mean", "q90")])
+    values = values[:: stride(len(rows), _SPARK_POINTS)]
     values = values.repeat(2, axis=0) if len(values) == 1 else values
     if np.isnan(values).any():
         return Sparkline("", "", GREY)
