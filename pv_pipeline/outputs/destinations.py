@@ -3,18 +3,20 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pv_pipeline.core.errors import ServiceError
+from pv_pipeline.core.errors import PipelineError, ServiceError
 from pv_pipeline.core.secrets import expand, expand_url, hiding_secrets
-from pv_pipeline.outputs.latest import as_document
+from pv_pipeline.outputs.latest import as_control, as_document
 from pv_pipeline.sites.settings import Destination
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources import http
+from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
 
 if TYPE_CHECKING:
@@ -36,8 +38,19 @@ class Unconfirmed(Exception):
     """The receiver is still busy with an earlier attempt at this forecast, which may yet fail."""
 
 
-def _post(to: Destination, rows: pd.DataFrame, site: Site, key: str, revision: int) -> str | None:
+def _for_controller(project: Project, plan: pd.DataFrame, site: Site) -> dict[str, Any]:
+    fleet = None
+    with suppress(PipelineError, OSError):  # An invalid grid file is an alert of its own.
+        fleet = project.grid_file(plan["grid"].iloc[0])
+    return as_control(plan.reset_index(drop=True), site, fleet)
+
+
+def _post(
+    to: Destination, project: Project, rows: pd.DataFrame, site: Site, key: str, revision: int
+) -> str | None:
     body = {"id": key, "revision": revision, "table": to.send} | as_document(to.send, rows, site)
+    if to.send == "dispatch_plans":
+        body["control"] = _for_controller(project, rows, site)
     with hiding_secrets():
         headers = {name: expand(value) for name, value in to.headers.items()}
         try:
@@ -150,6 +163,6 @@ def _database(to: Destination, root: Path) -> Send:
     return send
 
 
-def sender(to: Destination, root: Path) -> Send:
-    """Return the function that sends to a destination. A database's file is relative to `root`."""
-    return _database(to, root) if to.table else partial(_post, to)
+def sender(to: Destination, project: Project) -> Send:
+    """Return the function that sends to a destination. A database's file is in the project."""
+    return _database(to, project.root) if to.table else partial(_post, to, project)

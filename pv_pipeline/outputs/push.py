@@ -108,13 +108,17 @@ class _Pass(NamedTuple):
 
     def empty(self, queue: _Queue, send: "Send") -> str | None:
         """Send a queue's forecasts until the deadline. Return why one was refused, if it was."""
+        import pandas as pd
+
         from pv_pipeline.outputs.destinations import Unconfirmed
         from pv_pipeline.storage.forecast_log import read_issued
 
         until = datetime.fromisoformat(queue.cursor.get("until", self.since.isoformat()))
         first = min(max(until, self.since), self.now) - OLDEST_LIVE_ISSUE
         first, last = max(first, self.now - self.to.catch_up), self.now + timedelta(days=1)
-        rows = read_issued(self.project, self.to.send, queue.owner, first, last)
+        rows = read_issued(
+            self.project, self.to.send, queue.owner, *map(pd.Timestamp, (first, last))
+        )
         sent, refusal = queue.cursor.setdefault("sent", {}), None
         refused: dict[str, dict[str, list[Any]]] = {}
         for issue, digest, some in _issues(self.to.send, rows, self.since) if len(rows) else ():
@@ -155,7 +159,7 @@ def _push(one: _Pass, queues: list[_Queue], progress: Callable[[str], None]) -> 
     """Return the first failure. One site's failure stops no other, but the receiver's does."""
     from pv_pipeline.outputs.destinations import sender
 
-    failures, send = [], sender(one.to, one.project.root)
+    failures, send = [], sender(one.to, one.project)
     for number, queue in enumerate(queues):
         if monotonic() > one.deadline:
             progress(f"push {one.name}: the rest follows in the next run")

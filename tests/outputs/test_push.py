@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 from pv_pipeline.outputs.push import has_unsent
+from tests.support.fleets import write_grid
 from tests.support.folders import night, table, write_site
 from tests.support.histories import island_frame
 from tests.support.services import FakeService
@@ -99,3 +100,32 @@ def test_a_table_gets_the_live_forecasts_and_no_replay(project):
         pushed = pd.read_sql('SELECT * FROM "forecast ""x""; --" ORDER BY valid_time', connection)
     live = table(project, "forecasts", "NOT replay").sort_values("valid_time")
     assert len(pushed) == 48 and pushed["mean"].tolist() == live["mean"].tolist()
+
+
+def test_each_plan_goes_out_whole_with_what_a_controller_takes(tmp_path):
+    project = write_site(tmp_path, FRAME, targets=["load"], grid="g")
+    write_grid(tmp_path, battery={"energy_kwh": 500, "power_kw": 250})
+    with FakeService() as receiver:
+        push = {
+            "ems": {"url": receiver.url, "send": "dispatch_plans"},
+            "scada": {"url": "sqlite:///scada.db", "table": "plans", "send": "dispatch_plans"},
+        }
+        (tmp_path / "settings.yaml").write_text(yaml.safe_dump({"push": push}))
+        for now in MIDNIGHTS[3:5]:
+            cycle = night(project, now)
+            assert not cycle.failures and "push" not in cycle.problems
+    plans = table(project, "dispatch_plans").sort_values(["issue_time", "valid_time", "unit"])
+    assert issue_times(receiver.requests) == list(MIDNIGHTS[3:5])
+    body, last = json.loads(receiver.requests[-1].body), plans[plans["issue_time"] == MIDNIGHTS[4]]
+    assert len(body["rows"]) == len(last)
+    control = pd.DataFrame(body["control"]["rows"])
+    gensets, battery = (last[last["unit"] == unit] for unit in ("genset", "battery"))
+    assert control["running.genset"].tolist() == gensets["running"].tolist()
+    assert control["battery_target_kwh"].tolist() == pytest.approx(battery["charge_kwh"], abs=0.01)
+    assert control["reserve_kw"].gt(0).any()
+    with closing(sqlite3.connect(tmp_path / "scada.db")) as connection:
+        pushed = pd.read_sql(
+            "SELECT * FROM plans ORDER BY issue_time, valid_time, unit", connection
+        )
+    for name in ("running", "charge_kwh", "required_reserve_kw"):
+        assert pushed[name].dropna().tolist() == plans[name].dropna().tolist() != []
