@@ -149,6 +149,14 @@ def test_a_night_without_a_current_run_takes_the_newest_past_one(tmp_path, servi
     assert single_runs(island)[-1] == "05-04 18" and len(island.history_requests) <= 4
 
 
+def test_a_failing_service_is_asked_for_history_by_one_site_only(tmp_path, service, monkeypatch):
+    islands = [Island(tmp_path, service, name=name, days=2) for name in "abc"]
+    monkeypatch.setattr(fetched_weather, "monotonic", lambda: 10 * len(service.requests))
+    service.fail("400")
+    cycle = night(islands[0].project, LATER)
+    assert set(cycle.problems) == set("abc") and len(islands[0].history_requests) == 1
+
+
 def test_a_forecast_stops_another_run_that_fetches_its_history(tmp_path, service, monkeypatch):
     monkeypatch.setattr(fetched_weather, "_SECONDS_A_NIGHT", 0)
     island, refining = Island(tmp_path, service, days=60), Event()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from itertools import chain, count
 from pathlib import Path
 from time import monotonic, time
@@ -283,6 +284,12 @@ def _until(context: Context, site: Site, deadline: float) -> Callable[[], bool]:
     return must_stop
 
 
+@lru_cache(maxsize=8)
+def _deadline_of_run(root: Path, started: datetime) -> float:
+    """The first site that asks sets it, so that a dead link costs a run its time only once."""
+    return monotonic() + _SECONDS_A_NIGHT
+
+
 def announce_forecast(context: Context, sites: Iterable[Site]) -> None:
     """Make other runs stop fetching single runs for these sites, until this one has its weather."""
     for site in filter(_online_sources, sites):
@@ -341,7 +348,7 @@ def _fetch(store: _Store, unrounded: bool, state: dict[str, Any]) -> SourceData:
                 state["refined_at"] = context.started.isoformat()
     elif not any(fetch.is_current for fetch in fetches):
         # The newest past run is then the best weather that this forecast can have.
-        deadline = monotonic() + _SECONDS_A_NIGHT / budget.sites
+        deadline = _deadline_of_run(context.project.root, context.started)
         budget.must_stop = lambda: monotonic() > deadline
         past_runs([replace(fetch, start=max(fetch.start, fetch.now - RECENT)) for fetch in fetches])
     for fetch in fetches:
