@@ -275,7 +275,7 @@ def add_site(root: Path, site_id: str, file_timezone: str | None, **options: Any
     from pv_pipeline.sites.loading import check_new_site_id, parse_site
     from pv_pipeline.sites.site import site_tasks
     from pv_pipeline.sites.template import evident_targets, site_file_text, with_source
-    from pv_pipeline.sources.open_meteo.recommended import recommended_sources
+    from pv_pipeline.sources.open_meteo.fetching import recommended_sources
 
     check_new_site_id(site_id)
     given = {key: options.pop(key) for key in (*_SITE_OPTIONS, *_OTHER_OPTIONS)}

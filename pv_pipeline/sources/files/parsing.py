@@ -100,7 +100,7 @@ def _check_unreadable(
 
 
 def _in_one_unit(table: Table, position: int, unit: Unit, rows: np.ndarray) -> np.ndarray | float:
-    """Each row's factor to `unit`, from the unit that stands in the next column."""
+    """Each row's factor to `unit`, from the unit that stands in a column beside it."""
     if unit is AS_WRITTEN or (beside := table.layout.unit_column(position)) is None:
         return 1.0
     codes, cells = mixed_series.encoded(table.load([beside])[beside].take(rows))

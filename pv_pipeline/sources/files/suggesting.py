@@ -27,7 +27,7 @@ from pv_pipeline.sources.files.formats.reshaping import Intervals, find_interval
 from pv_pipeline.sources.files.parsing import naming
 from pv_pipeline.sources.files.phrases import quoted
 from pv_pipeline.sources.files.timestamps import row_times, time_columns
-from pv_pipeline.sources.files.timestamps.cells import DAY, NAT, NO_OFFSET, read_timestamps
+from pv_pipeline.sources.files.timestamps.cells import DAY, NO_OFFSET, read_timestamps
 from pv_pipeline.sources.files.timestamps.time_columns import differ
 
 _ROWS_LOOKED_AT = 200_000
@@ -78,19 +78,21 @@ def _yaml(value: Any) -> str:
 def _sample(
     table: Table, timing: dict[str, int], entry: dict[str, Any], keys: FileFormat
 ) -> Sample:
-    """The first rows that the settings choose. They have no times where those cannot be read."""
+    """The first rows that the settings choose."""
     columns = table.load(sorted(set(timing.values())))
     cells = {role: columns[position] for role, position in timing.items()}
-    times, local = np.full(len(next(iter(cells.values()))), NAT), False
-    with suppress(FileError):
-        walls, timestamps = row_times.read_times(cells, "end", UTC)
-        times = walls.get(keys.date_order or "", min(walls.values(), key=_disorder))
-        offsets = timestamps.offsets[timestamps.offsets != NO_OFFSET]
-        local = offsets.any() if len(offsets) else entry.get("timezone", "UTC") != "UTC"
-    dated = ~np.isnat(times)
-    selection = mixed_series.select_rows(table, keys, dated if dated.any() else ~dated)
-    rows = np.flatnonzero(selection.keep)[:_ROWS_LOOKED_AT]
-    return Sample(table, rows, times[rows], bool(local))
+    walls, timestamps = row_times.read_times(cells, "end", UTC)
+    times = walls.get(keys.date_order or "", min(walls.values(), key=_disorder))
+    if np.isnat(times).all():
+        first = " ".join(str(column[0]) for column in cells.values())
+        raise FileError(
+            f"the time cannot be read in any row (first: {quoted(first)}). Check "
+            "`time_columns` and `date_order`, or write times like 2024-03-31 14:00."
+        )
+    offsets = timestamps.offsets[timestamps.offsets != NO_OFFSET]
+    local = offsets.any() if len(offsets) else entry.get("timezone", "UTC") != "UTC"
+    rows = np.flatnonzero(mixed_series.select_rows(table, keys, ~np.isnat(times)).keep)
+    return Sample(table, rows[:_ROWS_LOOKED_AT], times[rows[:_ROWS_LOOKED_AT]], bool(local))
 
 
 def _disorder(times: np.ndarray) -> tuple[int, int]:

@@ -255,6 +255,16 @@ def test_a_label_in_the_title_is_followed_or_its_neglect_is_noted(read, save, ti
     assert ("Check `label`" in read(text, label="middle").notes) == bool(label)
 
 
+def test_a_column_of_units_may_stand_anywhere(read):
+    cells = [f"W,{time}" for time in stamps("2024-05-13", 2)]
+    assert read(rows(cells, [1000, 2000], "p unit,time,p")).values == [1, 2]
+
+
+def test_json_by_column_may_lack_a_cell_and_have_other_keys(read):
+    columns = {"time": dict(enumerate(stamps("2024-05-13", 3))), "p": {0: 5, 2: 7}, "plant": "a"}
+    assert read(json.dumps(columns)).at == {"05-13 00:00": 5, "05-13 02:00": 7}
+
+
 def test_only_empty_cells_of_amounts_become_zero(read):
     text = rows(stamps("2024-05-13", 3), ["5,20", ",", "NaN,21"], "time,p,t")
     columns = {"pv_power": {"from": "p", "unit": "kW"}, "temp_air": {"from": "t", "unit": "degC"}}

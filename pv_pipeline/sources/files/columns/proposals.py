@@ -48,9 +48,7 @@ class Sample:
             values = numbers.settle(proved_decimal(numbers.proofs) or ".")
             blank_codes(values, ())
             known = pd.Series(values, pd.DatetimeIndex(self.times)).dropna()
-            if not known.index.hasnans:
-                known = known[~known.index.duplicated()].sort_index()
-            found[position] = known
+            found[position] = known[~known.index.duplicated()].sort_index()
         return found
 
     @cached_property
@@ -70,16 +68,16 @@ class Sample:
         )
 
     def _unit_in_column(self, position: int) -> Unit | None:
-        """From the next column, from one called `unit`, or from `units.NAME` as in JSON."""
+        """From its own column of units, from one called `unit`, or from `units.NAME` as in JSON."""
         layout = self.table.layout
         pattern = rf"(?i)(\w*units\.{re.escape(layout.names[position])}|units?|unidad)"
         named = (i for i, name in enumerate(layout.names) if re.fullmatch(pattern, name))
         beside = layout.unit_column(position)
-        if (other := beside or next(named, None)) is None:
+        if (other := next(named, None) if beside is None else beside) is None:
             return None
         cells = [*filter(None, encoded(self.table.load([other])[other].take(self.rows))[1])]
         # The reader converts each row by the unit beside it, so there they may differ.
-        return names.bare_unit(cells[0]) if len(cells) == 1 or (beside and cells) else None
+        return names.bare_unit(cells[0]) if len(cells) == 1 or (other == beside and cells) else None
 
 
 @dataclass(eq=False)
@@ -95,6 +93,13 @@ class _Candidate:
 
     def __str__(self) -> str:
         return " + ".join(map(quoted, self.headers))
+
+    def as_column(self) -> dict[str, Any]:
+        """Return its entry under `columns`."""
+        return {
+            "from": self.headers if self.headers[1:] else self.headers[0],
+            "unit": self.unit.name,
+        }
 
     @property
     def directness(self) -> tuple[int, int]:
@@ -138,7 +143,7 @@ def likely_unit(variable: str, stated: Unit | None, values: pd.Series) -> Unit:
 
 def _stored(values: pd.Series, unit: Unit) -> pd.Series:
     values = values * unit.scale + unit.shift
-    if unit.kind == "level" or values.index.hasnans:
+    if unit.kind == "level":
         return values
     gaps = values.index.to_series().diff().dt.total_seconds()
     if unit.kind == "counter":
@@ -186,12 +191,12 @@ def _with_sums(candidates: list[_Candidate], said: list[str]) -> list[_Candidate
     for (variable, name, _), parts in groups.items():
         headers = [each.headers[0] for each in parts]
         # A plant's flows are whole only with the one to the load, and the load has several.
-        if not name and (len(parts) < 2 or not any((names.flow(h) or (0, 0))[1] for h in headers)):
+        to_load = any(flow[1] for flow in map(names.flow, headers) if flow)
+        if not name and (len(parts) < 2 or not to_load):
             said.append(f"{parts[0]} is not taken for {variable}, because it is only a part of it.")
             continue
         most = max(parts, key=lambda each: each.values.nunique())
-        values = pd.concat([each.values for each in parts])
-        values = values if values.index.hasnans else values.groupby(level=0).sum()
+        values = pd.concat([each.values for each in parts]).groupby(level=0).sum()
         joined.append(replace(most, headers=headers, values=values))
     return [each for each in joined if len(each.values)]
 
@@ -202,12 +207,11 @@ def _by_hour(values: pd.Series, share: float) -> pd.Series:
 
 def _follows(values: pd.Series, other: _Candidate | None, method: Any = "spearman") -> float:
     """The correlation with another column, or 0 if too little shows it."""
-    if other is None or values.index.hasnans:
+    if other is None:
         return 0
     both = pd.concat([values, other.values], axis=1, join="inner", ignore_index=True)
-    return (
-        both.corr(method).iloc[0, 1:].item() if len(both) > 11 and both.nunique().min() > 1 else 0
-    )
+    enough = len(both) > 11 and both.nunique().min() > 1
+    return float(both.corr(method).to_numpy()[0, 1]) if enough else 0
 
 
 def _runs_at_night(values: pd.Series, local: bool) -> bool:
@@ -236,7 +240,7 @@ def _is_like_load(values: pd.Series) -> bool:
 def _whose_power(
     each: _Candidate, sample: Sample, others: list[_Candidate], kinds: Kinds | None
 ) -> tuple[str | None, str]:
-    """The variable of power whose header names no plant, if the file shows it; and the reason."""
+    """The variable of a power whose header names no plant, if the file shows it, and why."""
 
     def follows(*variables: str) -> float:
         found = [_follows(each.values, other) for other in others if other.variable in variables]
@@ -248,17 +252,15 @@ def _whose_power(
     if kinds:
         kind = stated.pop()
         return kind if kind in _POWERS else None, f"{quoted(kinds.column)} names its kind"
-    wind, at_night = (
-        follows("wind_speed", "wind_speed_100m"),
-        _runs_at_night(each.values, sample.local),
-    )
+    wind = follows("wind_speed", "wind_speed_100m")
+    at_night = _runs_at_night(each.values, sample.local)
     days = pd.DatetimeIndex(each.values.index).normalize().nunique()
     if wind > max(0.7 if at_night else 0.9, follows("ghi", "poa")) and (at_night or days < 3):
         return "wind_power", "it follows the wind"
     if any(map(names.is_of_a_turbine, sample.table.layout.names)) and (at_night or days < 3):
         return "wind_power", "other columns are a turbine's"
     if not at_night and not names.is_genset(each.headers[0]):
-        return "pv_power", "nothing shows it to run at night"
+        return "pv_power", "it is not seen to run at night, as load or wind_power would"
     powers = (other for other in others if other.variable in (*_POWERS, _UNNAMED))
     genset = names.is_genset(each.headers[0])
     # The total of a power house's gensets is its load, but one genset among others is not.
@@ -304,8 +306,6 @@ def _objection(each: _Candidate, sample: Sample, power: _Candidate | None) -> st
 
 def _ratio(one: _Candidate, other: _Candidate) -> float:
     """The energy of `other` over that of `one`, at the times that both have."""
-    if one.values.index.hasnans:
-        return np.nan
     first, second = pd.concat([one.values, other.values], axis=1, join="inner").sum()
     return second / first if first > 0 else np.nan
 
@@ -386,11 +386,4 @@ def propose_columns(
     if not {"pv_power", "wind_power"} & {*chosen}:
         for each in [each for each in unnamed if each.variable == _UNNAMED][:3]:
             said.append(f"{each} is not read, because {verdicts[each][1].removesuffix('.')}.")
-    return {
-        name: {
-            "from": each.headers if each.headers[1:] else each.headers[0],
-            "unit": each.unit.name,
-        }
-        for name in GLOSSARY
-        if (each := chosen.get(name))  # type: ignore[assignment]
-    }
+    return {name: chosen[name].as_column() for name in GLOSSARY if name in chosen}

@@ -104,13 +104,10 @@ def _side_by_side(tables: dict[str, list[Record]]) -> list[Record]:
     return list(joined.values())
 
 
-def _is_by_column(node: dict[str, Any]) -> bool:
-    """Whether each value is a column, as an object whose keys number the rows."""
-    columns = list(node.values())
-    return (
-        len(columns) > 1
-        and all(isinstance(each, dict) and each.keys() == columns[0].keys() for each in columns)
-        and all(key.isdigit() and not _is_time(key) for key in columns[0])
+def _is_column(node: Any) -> bool:
+    """Whether it is an object whose keys number the rows."""
+    return isinstance(node, dict) and all(
+        key.isdigit() and not (_is_nested(cell) or _is_time(key)) for key, cell in node.items()
     )
 
 
@@ -125,9 +122,12 @@ def _records(node: Any, names: Any = None) -> list[Record]:
         return [record for item in node for record in _records(item)]
     if len(node) > 1 and all(map(_is_time, list(node)[:5])):
         return [{"time": key} | row for key, item in node.items() for row in _records(item)]
-    if _is_by_column(node):
-        numbers = next(iter(node.values()))
-        return _records([{name: column[n] for name, column in node.items()} for n in numbers])
+    columns = {name: item for name, item in node.items() if item and _is_column(item)}
+    if len(columns) > max(1, len(node) / 2):
+        numbers = dict.fromkeys(number for column in columns.values() for number in column)
+        if len(numbers) * len(columns) > MAX_JSON_CELLS:
+            raise FileError(_TOO_MANY)
+        node |= {name: [column.get(n) for n in numbers] for name, column in columns.items()}
     titles = next((node.pop(key) for key in _NAMES if isinstance(node.get(key), list)), None)
     constants, tables = {}, {}
     for key, item in node.items():

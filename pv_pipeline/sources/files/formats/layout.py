@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain
 
 import pyarrow as pa
@@ -84,15 +84,18 @@ class Layout:
         stated = (names.bare_unit(row[position]) for row in below)
         return next(filter(None, stated), None) or names.unit_in(self.names[position])
 
+    @cached_property
+    def _of_units(self) -> dict[int, str]:
+        """The columns of units, and the rest of each one's name."""
+        pattern = "(?:(.*)(?:units?|unidad|uom))|unidad(?:es)?(?:de)?(?:medida)?(.*)"
+        found = {i: re.fullmatch(pattern, names.plain(name)) for i, name in enumerate(self.names)}
+        return {i: match[1] or match[2] or "" for i, match in found.items() if match}
+
     def unit_column(self, position: int) -> int | None:
-        """Return the next column, if it is called like `Unit` or `Power unit`."""
-        if position + 1 < len(self.names):
-            own = re.escape(names.plain(self.names[position]))
-            word = "(units?|unidad(es?)?|uom)"
-            following = names.plain(self.names[position + 1])
-            if re.fullmatch(f"({own})?{word}|{word}(de)?({own}|medida)", following):
-                return position + 1
-        return None
+        """Return the column of a column's units: `NAME unit`, or `Unit` if that comes next."""
+        own = names.plain(self.names[position])
+        found = (i for i, of in self._of_units.items() if (of == own if of else i == position + 1))
+        return next(found, None)
 
     def cells(self, position: int) -> list[str]:
         """Return one column's cells in the sample of rows."""
