@@ -5,8 +5,9 @@ Windows cannot replace a file that is open in Excel. So each file is first writt
 """
 
 import json
+import math
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from pv_pipeline.core.atomic import is_refusal, move, retry_refused, write_atomi
 from pv_pipeline.core.errors import PipelineError, WarehouseError
 from pv_pipeline.core.glossary import GLOSSARY
 from pv_pipeline.forecasting.grid.actions import actions_of, interval_starts
-from pv_pipeline.outputs.spreadsheets import mark_for_excel, to_csv
+from pv_pipeline.outputs.spreadsheets import mark_for_excel, rows_to_csv
 from pv_pipeline.sites.grid_file import GridFile
 from pv_pipeline.sites.site import Site, site_tasks
 from pv_pipeline.storage.forecast_log import read_newest
@@ -27,7 +28,6 @@ from pv_pipeline.storage.project import Project
 PENDING = ".pending"
 # Long enough for a program that only reads the file, and short enough not to delay other sites.
 _WAIT_SECONDS = 2
-_UTC = "%Y-%m-%dT%H:%M:%SZ"
 # What a controller gets besides the gensets: its kind and column in `dispatch_plans`, and meaning.
 CONTROL_COLUMNS = {
     "battery_kw": ("battery", "power_kw", "The battery's expected power; negative for charging"),
@@ -42,9 +42,9 @@ CONTROL_COLUMNS = {
 }
 
 
-def _publish(path: Path, text: str) -> list[str]:
+def _publish(path: Path, text: str, durable: bool = True) -> list[str]:
     pending = path.with_name(path.name + PENDING)
-    write_atomically(pending, text)
+    write_atomically(pending, text, durable=durable)
     try:
         # It is not found if `catch_up_exports` has just moved it.
         with suppress(FileNotFoundError):
@@ -92,44 +92,60 @@ def read_export(project: Project, kind: str, owner: str) -> dict[str, Any] | Non
     return None
 
 
+def _cells(column: pd.Series, zone: tzinfo) -> list[Any]:
+    """Return a column as values for JSON: local times as text, and None for what is missing."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        codes, moments = pd.factorize(column.array)
+        texts = [moment.astimezone(zone).isoformat() for moment in moments.to_pydatetime()]
+        return [texts[code] if code >= 0 else None for code in codes]
+    if column.dtype.kind == "f":
+        numbers = column.to_numpy(float).round(10).tolist()
+        return [number if math.isfinite(number) else None for number in numbers]
+    return list(column.to_numpy(object, na_value=None))
+
+
+def _utc_cells(times: pd.Series) -> list[str]:
+    return [f"{moment}Z" for moment in times.to_numpy("datetime64[s]")]
+
+
+def _records(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
 def as_document(table: str, rows: pd.DataFrame, site: Site) -> dict[str, Any]:
     """Return rows of `forecasts`, `net_load` or `dispatch_plans` as other programs get them.
 
     `site` is their owner, or one of their grid's sites. Times are in its time zone, with an offset,
     except `valid_time_utc`.
     """
-    rows = rows.reset_index(drop=True).drop(columns="model", errors="ignore")
-    if table == "forecasts":
-        heading = {"site": site.id, "name": site.title}
-        rows.insert(3, "unit", [GLOSSARY[target].unit for target in rows["target"]])
-    else:
-        heading = {"grid": rows["grid"][0]}
-    if table == "net_load":
-        rows.insert(3, "unit", "kW")
-    rows.insert(
-        rows.columns.get_loc("valid_time") + 1,
-        "valid_time_utc",
-        rows["valid_time"].dt.strftime(_UTC),
-    )
-    for name in rows.select_dtypes("datetimetz"):
-        local = rows[name].dt.tz_convert(site.zone)
-        rows[name] = [None if pd.isna(moment) else moment.isoformat() for moment in local]
-    records = json.loads(rows.to_json(orient="records"))
-    return heading | {"timezone": site.timezone, "stamps": "end of interval", "rows": records}
+    columns: dict[str, list[Any]] = {}
+    for name in rows.columns.drop("model", errors="ignore"):
+        if len(columns) == 3 and table == "forecasts":
+            columns["unit"] = [GLOSSARY[target].unit for target in columns["target"]]
+        elif len(columns) == 3 and table == "net_load":
+            columns["unit"] = ["kW"] * len(rows)
+        columns[name] = _cells(rows[name], site.zone)
+        if name == "valid_time":
+            columns["valid_time_utc"] = _utc_cells(rows[name])
+    owner = {"site": site.id, "name": site.title}
+    heading = owner if table == "forecasts" else {"grid": columns["grid"][0]}
+    stamps = {"timezone": site.timezone, "stamps": "end of interval"}
+    return heading | stamps | {"rows": _records(columns)}
 
 
 def as_csv(records: list[dict[str, Any]]) -> str:
     """Return a document's rows as CSV that is safe to open in a spreadsheet."""
-    return mark_for_excel(to_csv(pd.DataFrame(records)))
+    return mark_for_excel(rows_to_csv([records[0], *(row.values() for row in records)]))
 
 
 def _write(project: Project, kind: str, owner: str, document: dict[str, Any]) -> list[str]:
-    texts = {"json": json.dumps(document, indent=1), "csv": as_csv(document["rows"])}
-    return [
-        warning
-        for suffix, text in texts.items()
-        for warning in _publish(latest_file(project, kind, owner, suffix), text)
-    ]
+    # A row on each line is easy to read, and much quicker to write than indented JSON.
+    rows = ",\n".join(map(json.dumps, document["rows"]))
+    heading = json.dumps({key: value for key, value in document.items() if key != "rows"})
+    text = f'{heading[:-1]}, "rows": [\n{rows}\n]}}\n'
+    warnings = _publish(latest_file(project, kind, owner, "json"), text)
+    path = latest_file(project, kind, owner, "csv")
+    return warnings + _publish(path, as_csv(document["rows"]), durable=False)
 
 
 def replay_limit(sites: list[Site]) -> datetime | None:
@@ -156,7 +172,12 @@ def read_newest_plan(project: Project, grid: str, sites: list[Site]) -> pd.DataF
 def export_site(project: Project, site: Site) -> list[str]:
     """Write a site's latest forecasts. Returns a warning for each file that is in use."""
     rows = read_newest(project, "forecasts", site.id, ["product", "target"], replay_limit([site]))
-    rows = rows[pd.MultiIndex.from_frame(rows[["product", "target"]]).isin(site_tasks(site))]
+    tasks = set(site_tasks(site))
+    wanted = [
+        task in tasks
+        for task in zip(rows["product"].tolist(), rows["target"].tolist(), strict=True)
+    ]
+    rows = rows if all(wanted) else rows[wanted]
     if rows.empty:
         return []
     return _write(project, "sites", site.id, as_document("forecasts", rows, site))
@@ -179,7 +200,10 @@ def control_table(plan: pd.DataFrame) -> pd.DataFrame:
     """
     kinds, columns = plan.set_index("valid_time").groupby("kind"), {}
     for name, rows in kinds.get_group("generator").groupby("unit", sort=False):
-        columns |= {f"running.{name}": rows["running"], f"power_kw.{name}": rows["power_kw"]}
+        columns |= {
+            f"running.{name}": rows["running"].astype(int),
+            f"power_kw.{name}": rows["power_kw"],
+        }
     for name, (kind, column, _) in CONTROL_COLUMNS.items():
         rows = kinds.get_group(kind) if kind in kinds.groups else plan.iloc[:0]
         columns[name] = rows[column].groupby(level=0).sum(min_count=1)
@@ -198,17 +222,18 @@ def as_control(plan: pd.DataFrame, site: Site, fleet: GridFile | None = None) ->
     table, first = control_table(plan), plan.iloc[0]
     starts = interval_starts(plan).groupby(plan["valid_time"]).first()
     spare = plan.dropna(subset="start_above_kw").groupby("valid_time")["unit"].first()
-    when = {"start": starts.map(local), "end": table.index.map(local)}
-    when["start_utc"] = starts.dt.strftime(_UTC)
-    when["end_utc"] = table.index.strftime(_UTC)
+    when = {"start": starts, "end": table.index.to_series()}
     shared = {"issue_time": local(first["issue_time"]), "replay": bool(first["replay"])}
-    rows = pd.DataFrame(when).join(table.round(3)).assign(start_next=spare, **shared)
+    rows = table.round(3).assign(start_next=spare, **shared)
+    columns = {name: _cells(times, site.zone) for name, times in when.items()}
+    columns |= {f"{name}_utc": _utc_cells(times) for name, times in when.items()}
+    columns |= {name: _cells(rows[name], site.zone) for name in rows}
     return {
         "grid": first["grid"],
         "timezone": site.timezone,
         **shared,
         "actions": [a._asdict() | {"time": local(a.time)} for a in actions_of(plan, fleet)],
-        "rows": json.loads(rows.reset_index(drop=True).to_json(orient="records")),
+        "rows": _records(columns),
     }
 
 

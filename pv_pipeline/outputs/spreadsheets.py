@@ -28,6 +28,13 @@ def to_csv(rows: pd.DataFrame) -> str:
     return safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n")
 
 
+def rows_to_csv(rows: Iterable[Iterable[object]]) -> str:
+    """Return rows of plain values as `to_csv` writes a frame. None is an empty cell."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
+    return text.getvalue()
+
+
 def for_excel(rows: Iterable[Iterable[object]], decimal: str = ".") -> str:
     """Return rows as CSV for a person whose Excel has this decimal mark.
 

@@ -14,11 +14,10 @@ from pv_pipeline.forecasting.basis import is_degraded, read_basis
 from pv_pipeline.forecasting.grid.reserve import reserve_of
 from pv_pipeline.sites.settings import ProjectSettings
 from pv_pipeline.sites.site import Product
+from pv_pipeline.storage.owner_status import OVERDUE_AFTER
 
 Freshness = Literal["current", "overdue", "expired", "replay"]
 
-# Every product is issued at least daily, and a run may take a while.
-OVERDUE_AFTER = timedelta(hours=26)
 DEMAND = [name for name, traits in TARGET_TRAITS.items() if traits.net_load_sign > 0]
 GENERATION = [name for name, traits in TARGET_TRAITS.items() if traits.net_load_sign < 0]
 # A grid's reserve is for the first of these quantities that the grid has.

@@ -28,9 +28,9 @@ from pv_pipeline.reports.metered import (
     series_of,
     total_power,
 )
-from pv_pipeline.reports.outlook import OVERDUE_AFTER
 from pv_pipeline.sites.grid_file import GridFile
 from pv_pipeline.sites.site import Site
+from pv_pipeline.storage.owner_status import OVERDUE_AFTER
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.tables import parts_since, read_table
 

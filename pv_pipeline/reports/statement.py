@@ -149,7 +149,9 @@ class _Month:
         return Figure(name, value, unit, coverage, origin)
 
 
-def _curtailment(month: _Month, plants: list[pd.DataFrame]) -> Iterator[Figure]:
+def _curtailment(
+    month: _Month, plants: list[pd.DataFrame], has_set_point: bool
+) -> Iterator[Figure]:
     """The energy is known where a set-point gives an estimate of the available power."""
     held, lost = [], []
     for rows in plants:
@@ -161,9 +163,9 @@ def _curtailment(month: _Month, plants: list[pd.DataFrame]) -> Iterator[Figure]:
         month.total("curtailed_hours", "h", held),
         month.total("curtailed_kwh", "kWh", lost),
     )
-    unknown = hours.value > 0 and not energy.value > 0
-    yield energy._replace(value=np.nan if unknown else energy.value, origin="estimated")
-    yield hours
+    if not has_set_point and not energy.value > 0:
+        energy = energy._replace(value=np.nan, coverage=0)
+    yield from (figure._replace(origin="estimated") for figure in (energy, hours))
 
 
 def _gensets(month: _Month, fleet: GridFile, house: PowerHouse) -> dict[str, dict[str, Figure]]:
@@ -293,15 +295,17 @@ def make_statement(
     if (by_gensets := month.total("genset_kwh", "kWh", units)).coverage:
         totals += [by_gensets, month.ratio("generation_share", "%", renewables, renewables + units)]
     elif demand and fleet:
-        (served, given), coverage, _ = month.together(demand, renewables)
-        totals.append(Figure("genset_kwh", max(served - given, 0), "kWh", coverage, "estimated"))
+        (served, made), coverage, _ = month.together(demand, renewables)
+        totals.append(Figure("genset_kwh", max(served - made, 0), "kWh", coverage, "estimated"))
     edges, peak_end = month.edges(demand), None
     if demand:
         totals.append(month.ratio("renewable_share", "%", renewables, demand))
         load = pd.Series(total_power(demand, edges), edges[1:]).dropna()
         totals.append(Figure("peak_load_kw", load.max(), "kW", *month.together(demand)[1:]))
         peak_end = pd.Timestamp(load.idxmax(), unit="s", tz=zone) if len(load) else None
-    totals += _curtailment(month, plants) if plants else ()
+    given = {name for site in sites for each in site.sources for name in each.gives_variables}
+    has_set_point = any(traits_of(name).limit in given for name in GENERATION)
+    totals += _curtailment(month, plants, has_set_point) if plants else ()
     gensets = _gensets(month, fleet, house) if fleet else {}
     totals += _fuel(month, fleet, house, units, gensets) if fleet else ()
 

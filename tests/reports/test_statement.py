@@ -71,7 +71,7 @@ def test_last_months_figures_are_the_sums_of_the_raw_readings(town, readings):
         "genset_kwh": units.sum().sum(),
         "renewable_share": 100 * whole["pv_power"].sum() / whole["load"].sum(),
         "peak_load_kw": month["load"].max(),
-        "curtailed_kwh": 0,
+        "curtailed_hours": 0,
         "fuel_litres": litres,
         "kwh_per_litre": units.sum().sum() / litres,
         "running_hours.G.1": len(whole),
@@ -83,6 +83,7 @@ def test_last_months_figures_are_the_sums_of_the_raw_readings(town, readings):
     assert coverage["load_kwh"] == pytest.approx(100 * month["load"].count() / 745)
     assert coverage["renewable_share"] == pytest.approx(100 * len(whole) / 745)
     assert origin["fuel_litres"] == "fuel_curves"
+    assert np.isnan(value["curtailed_kwh"]), "without a set-point it is unknown, not zero"
 
 
 def test_live_forecasts_are_scored_beside_the_best_simple_baseline(town, readings):

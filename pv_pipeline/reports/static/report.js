@@ -58,7 +58,7 @@ function draw(chart) {
   const now = chart.layout.meta ? 60 * Math.floor(timeAt(chart.box) / 60) : 0;
   if (!width || chart.drawn === `${width} ${now}`) return;
   chart.drawn = `${width} ${now}`;
-  const font = { size: document.documentElement.classList.contains("paper") ? 10 : 12 };
+  const font = { size: 0.75 * parseFloat(getComputedStyle(document.documentElement).fontSize) };
   const template = { layout: STYLE };
   const layout = { ...structuredClone(chart.layout), width, height, font, template };
   if (now) Object.assign(layout, today(layout, now));
