@@ -74,7 +74,7 @@ def _pipeline(folder: Path, device: str) -> Any:
     except Exception as error:
         reason = str(error).strip().partition("\n")[0].rstrip(".")
         raise Unavailable(
-            f"the model in {folder} cannot be loaded ({reason}). Copy or download it again."
+            f"the model in {folder} cannot be loaded ({reason}). Delete it, and get it again."
         ) from error
 
 
@@ -161,6 +161,7 @@ class Chronos(Model):
     def fit(self, training_set: TrainingSet, progress: Progress) -> None:
         """Learn nothing, and pin the revision of the weights in the settings."""
         self.settings = self.settings.model_copy(update={"revision": self._located()[1]})
+        self.check_available()
 
     def check_available(self) -> None:
         """Raise `Unavailable` if the extra or the weights are missing, or cannot be loaded."""

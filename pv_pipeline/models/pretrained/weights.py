@@ -78,7 +78,8 @@ def _wanted(site: Site, root: Path) -> tuple[str, str | None]:
 def weights_in_use(model: str, site: Site, root: Path) -> list[str]:
     """What a cache key needs of a pretrained `model`: its revision, if it can be used here."""
     found = model in PRETRAINED_MODELS and has_extra() and locate(*_wanted(site, root))
-    return [found[1]] if found else []
+    # The size tells a whole copy from one that was cut short.
+    return [f"{found[1]} {(found[0] / WEIGHTS).stat().st_size}"] if found else []
 
 
 def how_to_get(name: str, revision: str | None = None) -> str:

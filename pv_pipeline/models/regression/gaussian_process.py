@@ -81,6 +81,11 @@ def _bounded(
     )
 
 
+def _doubt(at: Columns) -> float:
+    """One over the days with readings. A curve that was fitted to few days is less certain."""
+    return 1 / max(len(np.unique(np.ceil(at["day"][np.isfinite(at["index"])]))), 1)
+
+
 def _load_prior(at: Columns) -> _Prior:
     days = _apart(at["day"])
     cycle = 0.8 * _periodic(at["hour"], 1.0) + 0.2 * _periodic(at["hour"], 0.1)
@@ -111,7 +116,7 @@ def _load_prior(at: Columns) -> _Prior:
 def _sun_prior(at: Columns) -> _Prior:
     days = _apart(at["day"])
     # A few days may all be cloudy, so that the clear-sky curve that they give is too low.
-    doubt = 1 / max(len(np.unique(np.ceil(at["day"][np.isfinite(at["index"])]))), 1)
+    doubt = _doubt(at)
     warp, unwarp = _bounded(1.03 + 0.5 * doubt)
     usual = warp(np.array(_USUAL_SKY))
     near, wide = warp(at["physical_near"]) - usual, warp(at["physical_wide"]) - usual
@@ -145,7 +150,7 @@ def _wind_prior(at: Columns) -> _Prior:
         + 0.08**2 * _periodic(at["direction"], 0.7) * (speed + 1) / 2
         + 0.05**2 * np.eye(len(days), dtype=np.float32)
     )
-    return _Prior(0.03 + (near + wide) / 2, covariance, warp, unwarp)
+    return _Prior(0.03 + (near + wide) / 2, (1.05 + _doubt(at)) * covariance, warp, unwarp)
 
 
 def _smoothed(values: np.ndarray, weights: np.ndarray, points: float) -> np.ndarray:
