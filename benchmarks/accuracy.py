@@ -3,6 +3,7 @@
 python -m benchmarks.accuracy ../shared/benchmark
 """
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from benchmarks.cases import Case, cases_of, figures, markdown, timed_run, working_copy
 from benchmarks.peers import PEERS, peer_forecasts
+from pv_pipeline.models.registry import PRETRAINED_VARIABLE
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.tables import read_table
 
@@ -106,6 +108,8 @@ def _peer_lines(case: Case, work: Path) -> list[dict[str, str]]:
 @click.option("--peers/--no-peers", default=True, help="Install and run the peers.")
 def main(folder: Path, site_ids: tuple[str, ...], work: Path | None, peers: bool) -> None:
     """Run every site of FOLDER at the defaults, and print the test period's figures."""
+    # A pretrained model may have seen these series.
+    os.environ[PRETRAINED_VARIABLE] = "0"
     with tempfile.TemporaryDirectory() as scratch:
         project = working_copy(folder, work or Path(scratch))
         lines, summary = [], []

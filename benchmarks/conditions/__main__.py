@@ -5,6 +5,7 @@ python -m benchmarks.conditions ../shared/benchmark
 docs/conditions.md describes each recipe.
 """
 
+import os
 import tempfile
 import warnings
 import zlib
@@ -22,6 +23,7 @@ import pv_pipeline as pv
 from benchmarks.cases import markdown
 from benchmarks.conditions.cases import DAY, Case, cases_at
 from pv_pipeline.core.targets import traits_of
+from pv_pipeline.models.registry import PRETRAINED_VARIABLE
 from pv_pipeline.physics.clear_sky import clear_value
 
 SITES = ("hebei_07", "hebei_08", "el_hierro", "terre_sainte")
@@ -311,6 +313,8 @@ def main(
     work: Path | None,
 ) -> None:
     """Add each condition to the sites of FOLDER, and print the test period's figures."""
+    # A pretrained model may have seen these series.
+    os.environ[PRETRAINED_VARIABLE] = "0"
     warnings.simplefilter("ignore", pv.DataWarning)
     names, lines = sorted({*models, "climatology"}) if models else [], []
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,5 +1,6 @@
 """Run each contest by its protocol, and print our rank among the published results."""
 
+import os
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +15,7 @@ import pandas as pd
 from benchmarks.cases import markdown
 from benchmarks.contests import protocols
 from benchmarks.contests.protocols import Progress, Result
+from pv_pipeline.models.registry import PRETRAINED_VARIABLE
 
 CONTESTS = ("gefcom_solar", "gefcom_wind", "surfrad", "panama")
 Rows = list[dict[str, str]]
@@ -100,6 +102,8 @@ def ranks(folder: Path, contest: str, results: dict[str, Result]) -> Rows:
 @click.option("--jobs", type=click.IntRange(1), default=1, help="Series to run at the same time.")
 def main(folder: Path, contests: tuple[str, ...], work: Path | None, jobs: int) -> None:
     """Print our rank in each contest whose data is in FOLDER, which is not changed."""
+    # A pretrained model may have seen these series.
+    os.environ[PRETRAINED_VARIABLE] = "0"
     planned = {contest: series_of(folder, contest) for contest in contests or CONTESTS}
     pool = ProcessPoolExecutor(jobs, get_context("spawn"))
     with tempfile.TemporaryDirectory() as scratch, pool:

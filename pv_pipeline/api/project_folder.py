@@ -15,6 +15,7 @@ import click
 
 from pv_pipeline.core.errors import PipelineError, SiteError
 from pv_pipeline.core.processors import thread_limits
+from pv_pipeline.models.pretrained.weights import download_for
 from pv_pipeline.models.registry import check_model_name
 from pv_pipeline.stages import cache, graph
 from pv_pipeline.stages.cache import Context, is_current
@@ -201,6 +202,9 @@ class Project:
         chosen = _chosen_sites(project, _listed(sites))
         for model in names:
             check_model_name(model, "--model")
+        valid = [site for name, site in project.sites()[0].items() if name in chosen]
+        for failure in download_for(valid, project.root, partial(click.echo, err=True), names):
+            click.echo(f"Warning: {failure}", err=True)
         _set_damaged_models_aside(project, chosen)
         if not (names or retrain) and _show_if_up_to_date(project, chosen):
             return

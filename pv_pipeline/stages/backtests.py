@@ -13,7 +13,7 @@ from pv_pipeline.forecasting.forecast_rows import forecast_rows
 from pv_pipeline.models.registry import PRETRAINED_MODELS
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, StepResult, digest, fingerprint
-from pv_pipeline.stages.graph import BACKTESTS, CHAMPION, result_of
+from pv_pipeline.stages.graph import BACKTESTS, CHAMPION
 from pv_pipeline.stages.operation.checks import table_checks
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.records import Tested
@@ -68,7 +68,7 @@ def _backtest_task(
 def backtest(context: Context, site: Site, previous: StepResult) -> StepResult:
     """Test each model's latest training, and the champion that serves, on the same issue times."""
     project, tasks = context.project, planned_tasks(context, site)
-    choices = result_of(context, site, CHAMPION)
+    choices = context.result(CHAMPION, site.id)
     result, parts, failures = StepResult(record=Tested(choices.version)), [], Failures()
     champions = {}
     for key in (key for key in choices.record if key in tasks):

@@ -10,7 +10,7 @@ from pv_pipeline.core.errors import ServiceError
 from pv_pipeline.models import registry
 from pv_pipeline.models.pretrained import weights
 from pv_pipeline.models.pretrained.weights import DEFAULT_NAME, download, locate
-from tests.support.folders import table, train, write_site
+from tests.support.folders import command, table, train, write_site
 from tests.support.histories import island, island_frame
 
 FILES = {"config.json": b"{}", "model.safetensors": bytes(range(256)) * 8000}
@@ -107,4 +107,19 @@ def test_training_never_downloads_and_goes_on_without_the_model(hub, tmp_path):
     assert ("weights of" if registry.has_extra() else "pv-pipeline[pretrained]") in result.notes[0]
     assert not result.problems
     assert not hub.asked
-    assert set(table(project, "champion_weights", "rung = 'readings_only'")["member"]) == {"gaussian_process"}
+    assert set(table(project, "champion_weights", "rung = 'readings_only'")["member"]) == {
+        "gaussian_process"
+    }
+
+
+@pytest.mark.slow
+def test_run_downloads_and_goes_on_if_that_fails(hub, tmp_path, monkeypatch):
+    monkeypatch.setattr(weights, "has_extra", lambda: True)
+    models = {"chronos": {"name": "amazon/unknown"}}
+    write_site(tmp_path, island_frame(1)[["load"]], targets=["load"], models=models)
+    result = command(tmp_path, "run")
+    assert result.exit_code == 0, result.output
+    assert "Warning: amazon/unknown could not be downloaded" in result.output
+    hub.asked.clear()
+    assert command(tmp_path, "forecast").exit_code == 0
+    assert not hub.asked

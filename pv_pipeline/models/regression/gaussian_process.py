@@ -150,7 +150,7 @@ def _wind_prior(at: Columns) -> _Prior:
         + 0.08**2 * _periodic(at["direction"], 0.7) * (speed + 1) / 2
         + 0.05**2 * np.eye(len(days), dtype=np.float32)
     )
-    return _Prior(0.03 + (near + wide) / 2, (1.05 + _doubt(at)) * covariance, warp, unwarp)
+    return _Prior(0.03 + (near + wide) / 2, (1.17 + _doubt(at)) * covariance, warp, unwarp)
 
 
 def _smoothed(values: np.ndarray, weights: np.ndarray, points: float) -> np.ndarray:
