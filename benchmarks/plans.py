@@ -1,94 +1,152 @@
-"""Compare the genset plan with PyPSA's on a real week, and time the plan of a larger fleet.
+"""Compare the genset plan with the exact optimum, and time the plan of a larger fleet.
 
-python -m benchmarks.plans ../shared/benchmark
+python -m benchmarks.plans ../shared/islands
 
-Both use el_hierro's measured load and wind power, the fixed rule's reserve, and an assumed fleet.
+Both use the wind island's measured load and wind power, with the fixed rule's reserve. The optimum
+is that of a mixed-integer programme, which shares no code with the planner.
 """
 
-import json
-import tempfile
 import time
-from datetime import UTC, timedelta
 from pathlib import Path
 
 import click
 import numpy as np
 import pandas as pd
+import yaml
+from scipy.optimize import Bounds, LinearConstraint, milp
 
-import pv_pipeline as pv
 from benchmarks.cases import markdown
-from benchmarks.conditions.cases import frames_of
-from benchmarks.peers.environments import Peer, call, peer_python
-from benchmarks.reserve import FLEET, with_wind
-from pv_pipeline.forecasting.grid.commitment import at_rest, commit
-from pv_pipeline.forecasting.grid.dispatch import serve
+from pv_pipeline.forecasting.grid.commitment import Demand, commit, start_weights
+from pv_pipeline.forecasting.grid.power_house import HOUR, PowerHouse
 from pv_pipeline.forecasting.grid.reserve import fixed_rule
-from pv_pipeline.forecasting.grid.simulation import demand_of
 from pv_pipeline.sites.grid_file import GridFile
-from pv_pipeline.sites.loading import load_site
-
-PYPSA = Peer("pypsa", "1.4.0", ("pypsa==1.4.0",), ())
-_HOUR = timedelta(hours=1)
 
 
-def first_test_days(folder: Path, days: int) -> pd.DataFrame:
-    """Hourly `load`, `wind_power` and `net_load` in kW, from the start of the test period."""
-    site = load_site(folder / "sites" / "el_hierro.yaml")
-    site = pv.Site.model_validate(with_wind(site.chosen()) | {"id": site.id})
-    readings = frames_of(site, folder)[0][["load", "wind_power"]]
-    hourly = readings.clip(lower=0).resample("1h", label="right", closed="right").mean()
-    hourly = hourly[hourly.index > site.moment(site.split.test_from)].iloc[: 24 * days]
-    return hourly.assign(net_load=hourly["load"] - hourly["wind_power"])
+def hourly_demand(
+    plant: PowerHouse, net: np.ndarray, reserve: np.ndarray, curtailable: np.ndarray
+) -> Demand:
+    """A demand that is known for sure, with every unit in service."""
+    ends, none = HOUR * np.arange(1.0, len(net) + 1), np.zeros(len(net))
+    available = np.tile(plant.count, (len(net), 1))
+    return Demand(ends - HOUR, ends, net, reserve, none, none, curtailable, available, 1)
 
 
-def plan(fleet: GridFile, hours: pd.DataFrame) -> tuple[float, float, float]:
-    """The litres of our plan from rest, the share that could still be saved, and the seconds."""
-    demand, state = demand_of(fleet, hours, fixed_rule(hours), _HOUR, UTC), at_rest(fleet)
-    started = time.perf_counter()
-    found = commit(fleet, demand, state)
-    return serve(fleet, demand, state, found).fuel.sum(), found.gap, time.perf_counter() - started
+def planned_litres(plant: PowerHouse, demand: Demand) -> float:
+    """The litres of our plan from rest, with its starts, less the value of the charge it adds."""
+    state = plant.at_rest()
+    plan = commit(plant, demand, state)
+    running = np.array([each.running for each in plan])
+    litres = plant.share(running, np.array([each.gensets for each in plan]))[1].sum()
+    litres += (np.maximum(np.diff(running, axis=0, prepend=0), 0) @ start_weights(plant)).sum()
+    return litres - plant.charge_price * (plan[-1].state.charge - state.charge)
 
 
-def against_pypsa(week: pd.DataFrame) -> list[dict[str, str]]:
-    """A line for each day, and one for the week."""
-    fleet, day = GridFile.model_validate(FLEET), np.arange(len(week)) // 24 + 1
-    litres = pd.DataFrame({"ours": week.groupby(day).apply(lambda hours: plan(fleet, hours)[0])})
-    with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "fleet.json").write_text(fleet.model_dump_json())
-        week.assign(day=day, reserve=fixed_rule(week)).to_csv(Path(scratch, "hours.csv"))
-        call([peer_python(PYPSA), "-I", PYPSA.script, scratch, scratch], "PyPSA failed")
-        litres["PyPSA"] = json.loads(Path(scratch, "litres.json").read_text())
-    litres.loc["week"] = litres.sum()
-    return [
-        {"Day": str(name), "Ours, litres": f"{ours:.1f}", "PyPSA, litres": f"{theirs:.1f}"}
-        | {"Above PyPSA, %": f"{100 * (ours / theirs - 1):.3f}"}
-        for name, (ours, theirs) in litres.iterrows()
+def exact_litres(plant: PowerHouse, demand: Demand, seconds: float = 60) -> float:
+    """A lower bound of `planned_litres`, for straight fuel lines. It is exact if time allows."""
+    size, battery, gensets = len(demand.net), plant.battery, plant.fleet.generators
+    one, before, first = np.eye(size), np.eye(size, k=-1), np.eye(size)[0]
+    loss, stored = plant.one_way, plant.at_rest().charge - plant.floor
+    last = np.eye(size)[-1]
+    # Each variable has a value for each hour. These are its upper bound and its price.
+    variables = {
+        "charging": (battery.power_kw, 0),
+        "discharging": (battery.power_kw, 0),
+        "ready": (battery.power_kw, 0),
+        "stored": (plant.ceiling - plant.floor, -plant.charge_price * last),
+        "curtailed": (demand.curtailable, 0),
+        "largest": (np.inf, 0),
+    }
+    supply = {"discharging": one, "charging": -one, "curtailed": -one}
+    firm, units = {"ready": one, "largest": -one}, {}
+    flow = {"stored": one - before, "charging": -loss * one, "discharging": one / loss}
+    rules = [
+        (flow, stored * first, stored * first),
+        ({"ready": one / loss, "stored": -before}, -np.inf, stored * first),
+    ]
+    for genset, weight in zip(gensets, start_weights(plant), strict=True):
+        on, starts, stops, power, used = (
+            f"{word} {genset.name}" for word in ("on", "starts", "stops", "power", "used")
+        )
+        kw, count = genset.capacity_kw, genset.count
+        variables[on], variables[starts] = (count, genset.litres_per_hour), (count, weight)
+        variables[stops], variables[used] = (count, 0), (1, 0)
+        variables[power] = (np.inf, genset.litres_per_kwh)
+        supply[power], firm[on], units[on] = one, kw * one, one
+        up, down = (
+            np.tri(size) - np.tri(size, k=-max(int(np.ceil(wait.total_seconds() / HOUR)), 1))
+            for wait in (genset.min_up, genset.min_down)
+        )
+        rules += [
+            ({power: one, on: -kw * genset.max_load * one}, -np.inf, 0),
+            ({power: one, on: -kw * genset.min_load * one}, 0, np.inf),
+            ({on: one - before, starts: -one, stops: one}, 0, 0),
+            ({on: one, starts: -up}, 0, np.inf),
+            ({on: one, stops: down}, -np.inf, count),
+            ({used: count * one, on: -one}, 0, np.inf),
+            ({"largest": one, used: -kw * plant.fleet.cover_largest_unit * one}, 0, np.inf),
+        ]
+    rules += [
+        (supply, demand.net, demand.net),
+        (firm, demand.net + demand.reserve, np.inf),
+        (units, plant.fleet.min_running, np.inf),
     ]
 
+    def hourly(values: object) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(each, size) for each in values])  # type: ignore[attr-defined]
 
-def ten_gensets(hours: pd.DataFrame) -> list[dict[str, str]]:
-    """Time plans of 48 hours. No two gensets are alike, which is the hardest case."""
-    gensets = [
-        {"name": f"unit {n}", "capacity_kw": 500 + 150 * n, "litres_per_hour": 18 + 4.7 * n}
-        | {"litres_per_kwh": 0.24 - 0.002 * n, "litres_per_start": 8 + 2 * n, "min_up": "2h"}
-        for n in range(10)
-    ]
-    fleet = GridFile.model_validate(FLEET | {"generators": gensets})
-    pairs = hours.groupby(np.arange(len(hours)) // 48)
-    _, gaps, seconds = np.array([plan(fleet, two_days) for _, two_days in pairs]).T
-    return [
-        {"Plans of 48 hours": str(len(gaps)), "Median, s": f"{np.median(seconds):.2f}"}
-        | {"Longest, s": f"{seconds.max():.2f}", "Largest gap, %": f"{100 * gaps.max():.2f}"}
-    ]
+    terms, low, high = zip(*rules, strict=True)
+    most, prices = zip(*variables.values(), strict=True)
+    matrix = np.block([[each.get(name, 0 * one) for name in variables] for each in terms])
+    found = milp(
+        hourly(prices),
+        integrality=hourly(name.startswith(("on ", "used ")) for name in variables),
+        bounds=Bounds(0, hourly(most)),
+        constraints=LinearConstraint(matrix, hourly(low), hourly(high)),
+        options={"mip_rel_gap": 1e-5, "time_limit": seconds},
+    )
+    return found.mip_dual_bound + plant.charge_price * stored if found.x is not None else np.inf
+
+
+def compared(
+    name: str, fleet: dict, hours: pd.DataFrame, size: int, seconds: float
+) -> dict[str, str]:
+    """Plan each `size` hours in turn."""
+    plant, found = PowerHouse(GridFile.model_validate(fleet)), []
+    for _, some in hours.groupby(np.arange(len(hours)) // size):
+        wind = some["wind_power"].to_numpy()
+        demand = hourly_demand(plant, some["load"].to_numpy() - wind, fixed_rule(some), wind)
+        started = time.process_time()
+        litres = planned_litres(plant, demand)
+        took = time.process_time() - started
+        found.append((took, 100 * (litres / exact_litres(plant, demand, seconds) - 1)))
+    took, above = np.array(found).T
+    return {
+        "Plans": f"{len(found)} of {size} hours, {name}",
+        "Longest, CPU s": f"{took.max():.2f}",
+        "Above the optimum's bound, mean %": f"{above.mean():.2f}",
+        "At most, %": f"{above.max():.2f}",
+    }
 
 
 @click.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 def main(folder: Path) -> None:
-    """Print our fuel and PyPSA's for one week, and the time of a plan for ten gensets."""
-    hours = first_test_days(folder, 14)
-    click.echo(markdown(against_pypsa(hours.iloc[: 7 * 24])) + "\n")
-    click.echo(markdown(ten_gensets(hours)))
+    """Print how far plans are above the optimum, and how long they take."""
+    readings = pd.read_csv(folder / "data" / "islands_2018.csv", index_col=0, parse_dates=True)
+    hours = readings.rename(columns={"wind": "wind_power"})[["load", "wind_power"]]
+    hours = hours.resample("1h").mean().clip(lower=0)["2018-11-05":]
+    fleet = yaml.safe_load((folder / "grids" / "wind_island.yaml").read_bytes())
+    # No two are alike, which is the hardest case.
+    gensets = [
+        {"name": f"unit {n}", "capacity_kw": 500 + 150 * n, "litres_per_hour": 18 + 4.7 * n}
+        | {"litres_per_kwh": 0.24 - 0.002 * n, "litres_per_start": 8 + 2 * n, "min_up": "2h"}
+        for n in range(10)
+    ]
+    lines = [
+        compared("the island's fleet", fleet, hours.iloc[: 7 * 24], 24, 60),
+        compared("ten gensets", fleet | {"generators": gensets}, hours.iloc[: 3 * 48], 48, 10),
+    ]
+    click.echo(markdown(lines))
 
 
 if __name__ == "__main__":

@@ -6,8 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from pv_pipeline.core.atomic import write_atomically
-from pv_pipeline.demo.island import island_data
-from pv_pipeline.sites.loading import load_site
+from pv_pipeline.demo.island import island_data, power_house_data
+from pv_pipeline.sites.grid_file import GridFile
+from pv_pipeline.sites.loading import load_site, read_mapping
 from pv_pipeline.sites.template import site_file_text
 from pv_pipeline.storage.project import Project
 
@@ -73,6 +74,9 @@ def add_example_island(project: Project) -> str:
     power, forecast = island_data(site, _sand_point_weather()[_ISLAND_BEGINS:])
     _add(project, "data/demo/island_modelled_power.csv", power[:_ISLAND_ENDS].to_csv())
     _add(project, "data/demo/island_made_up_forecast.csv", forecast.to_csv())
+    fleet = GridFile.model_validate(read_mapping(Path(__file__).with_name("demo_island_grid.yaml")))
+    gensets = power_house_data(site, fleet, power[:_ISLAND_ENDS])
+    _add(project, "data/demo/island_made_up_power_house.csv", gensets.to_csv())
     _add_shipped(project, "sites/demo_island.yaml", "demo_island.yaml")
     _add_shipped(project, "grids/demo_island.yaml", "demo_island_grid.yaml")
     return site.id

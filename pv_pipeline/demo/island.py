@@ -5,8 +5,13 @@ import pandas as pd
 from pvlib import irradiance, solarposition
 from scipy.signal import lfilter
 
+from pv_pipeline.forecasting.grid.controllers import Controller, Settings
+from pv_pipeline.forecasting.grid.demand import GridInputs, seconds
+from pv_pipeline.forecasting.grid.power_house import HOUR, PowerHouse
+from pv_pipeline.forecasting.grid.simulation import drive
 from pv_pipeline.physics.pv import solar_value, split_ghi
 from pv_pipeline.physics.wind import farm_power, hub_speed
+from pv_pipeline.sites.grid_file import GridFile
 from pv_pipeline.sites.site import Site
 
 # The load in kW at some local hours of a weekday, without heating.
@@ -53,3 +58,19 @@ def island_data(site: Site, weather: pd.DataFrame) -> tuple[pd.DataFrame, pd.Dat
         wind_speed=(smooth["wind_speed"] + _noise(random, hours, 1)).clip(lower=0),
     )
     return power.round(1), forecast.round(1)
+
+
+def power_house_data(site: Site, fleet: GridFile, power: pd.DataFrame) -> pd.DataFrame:
+    """Each genset's kW and the battery's charge in %, if a plain controller had served `power`."""
+    plant, start, values = PowerHouse(fleet), seconds(power.index)[0] - HOUR, power.to_numpy()
+    inputs = GridInputs(list(power), {}, values, values, start, HOUR, site.zone)
+    controller = Controller(plant, Settings(of_load=0.2, of_renewable=0.5, lasting=1), hours=1)
+    run = drive(plant, inputs, controller, start, np.inf)
+    each = plant.share(run.running, run.gensets)[0] / np.maximum(run.running, 1)
+    columns = {
+        f"{name} no. {unit + 1}": each[:, g] * (run.running[:, g] > unit)
+        for g, name in enumerate(plant.names)
+        for unit in range(plant.count[g])
+    }
+    columns["charge"] = 100 * run.charge / plant.battery.energy_kwh
+    return pd.DataFrame(columns, power.index).round(1)

@@ -1,146 +1,173 @@
-"""Plans keep every rule, and burn no more than the best that brute force finds."""
+"""Plans keep every rule, and burn hardly more than the exact optimum."""
 
-from datetime import timedelta
-from itertools import product
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import linprog
 
-from pv_pipeline.forecasting.grid.commitment import (
-    Demand,
-    at_rest,
-    commit,
-    figures_of,
-    in_service,
-    run_lengths,
-)
-from pv_pipeline.forecasting.grid.dispatch import serve
+from benchmarks.plans import exact_litres, hourly_demand, planned_litres
+from pv_pipeline.forecasting.grid.commitment import Advice, commit
+from pv_pipeline.forecasting.grid.power_house import HOUR, PowerHouse, litres_per_hour
 from pv_pipeline.sites.grid_file import GridFile
+from tests.support.fleets import keeps_times, random_plant
 
-HOUR = timedelta(hours=1)
 GENSET = {"name": "g", "capacity_kw": 100, "litres_per_hour": 5, "litres_per_kwh": 0.25}
+BATTERY = {"energy_kwh": 200, "power_kw": 50, "efficiency": 0.81, "min_charge": 0.2}
 
 
-def random_case(seed, counts, size, with_battery):
-    random = np.random.default_rng(seed)
-    generators = [
-        {
-            "name": f"g{number}",
-            "count": count,
-            "capacity_kw": int(random.integers(80, 300)),
-            "min_load": random.uniform(0.1, 0.4),
-            "litres_per_hour": random.uniform(3, 15),
-            "litres_per_kwh": random.uniform(0.2, 0.3),
-            "litres_per_start": random.uniform(0, 8),
-            "min_up": f"{random.integers(1, 4)}h",
-        }
-        for number, count in enumerate(counts)
-    ]
-    battery = {"energy_kwh": 150, "power_kw": 60, "efficiency": 0.81, "min_charge": 0.2}
-    fleet = GridFile(
-        generators=generators,
-        battery=battery if with_battery else None,
-        cover_largest_unit=seed % 3 == 0,
-    )
-    capacity = figures_of(fleet, "capacity_kw")
-    firm = capacity @ counts - fleet.cover_largest_unit * capacity.max()
-    net = random.uniform(0.1, 0.7, size) * firm
-    available = np.repeat(np.array(counts)[:, None], size, axis=1)
-    reserve = random.uniform(0, 0.3, size) * firm
-    return fleet, Demand(net, reserve, np.full(size, capacity @ counts), available, HOUR)
+def random_case(seed, counts, size):
+    random, plant = np.random.default_rng(seed), random_plant(seed, counts)
+    firm = plant.highest @ plant.count - plant.largest(plant.count)
+    net, reserve = random.uniform(0.1, 0.7, size) * firm, random.uniform(0, 0.3, size) * firm
+    return plant, hourly_demand(plant, net, reserve, np.full(size, plant.capacity @ plant.count))
 
 
-def keeps_run_times(fleet, running):
-    starts = np.maximum(np.diff(running, prepend=0), 0)
-    return all(
-        (np.convolve(started, np.ones(length))[: len(units)] <= units).all()
-        for started, units, length in zip(starts, running, run_lengths(fleet, HOUR), strict=True)
-    )
+def case(net, genset=None, **keys):
+    plant = PowerHouse(GridFile(generators=[GENSET | (genset or {})], **keys))
+    net = np.array(net, float)
+    return plant, hourly_demand(plant, net, 0 * net, 0 * net + 1000)
 
 
-def firm_capacity(fleet, running):
-    capacity = figures_of(fleet, "capacity_kw")[:, None]
-    lost = (capacity * (running > 0)).max(axis=0) * fleet.cover_largest_unit
-    return (capacity * running).sum(axis=0) - lost
+def counts(plant, demand, state=None, advice=None):
+    plan = commit(plant, demand, state or plant.at_rest(), advice)
+    return [int(each.running.sum()) for each in plan]
 
 
-def least_fuel(fleet, demand, running):
-    """The litres of the best dispatch of these running units, or infinity if there is none."""
-    (names, size), battery = running.shape, fleet.battery
-    power, energy, floor, loss = (60, 150, 30, 0.9) if battery else (0, 0, 0, 1)
-    lacking = demand.net + demand.reserve - firm_capacity(fleet, running)
-    if lacking.max() > power or not keeps_run_times(fleet, running):
-        return np.inf
-    most = figures_of(fleet, "capacity_kw")[:, None] * running
-    least = figures_of(fleet, "min_load")[:, None] * most
-    start, one, none = at_rest(fleet).charge, np.eye(size), np.zeros((size, (names + 1) * size))
-    # The variables are each name's power, the curtailed power, charging and discharging.
-    gained = np.hstack([none, np.tri(size) * loss, -np.tri(size) / loss])
-    needed = np.r_[floor + np.maximum(lacking, 0) / loss, start] - start
-    found = linprog(
-        np.r_[np.repeat(figures_of(fleet, "litres_per_kwh"), size), np.zeros(3 * size)],
-        np.vstack([gained, np.zeros(gained.shape[1]), -gained]),
-        np.r_[np.full(size, energy - start), -needed],
-        np.hstack([*[one] * names, -one, -one, one]),
-        demand.net,
-        np.c_[
-            np.r_[least.ravel(), np.zeros(3 * size)],
-            np.r_[most.ravel(), demand.curtailable, np.full(2 * size, power)],
-        ],
-    )
-    starts = np.maximum(np.diff(running, prepend=0), 0)
-    fixed = figures_of(fleet, "litres_per_hour") @ running
-    fixed += figures_of(fleet, "litres_per_start") @ starts
-    return found.fun + fixed.sum() if found.success else np.inf
-
-
-def planned(fleet, demand):
-    return serve(fleet, demand, at_rest(fleet), commit(fleet, demand, at_rest(fleet)))
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_a_small_plan_burns_what_brute_force_finds(seed):
-    fleet, demand = random_case(seed, counts=(2, 1), size=3, with_battery=seed % 2)
-    choices = product(product(range(3), range(2)), repeat=3)
-    best = min(least_fuel(fleet, demand, np.array(running).T) for running in choices)
-    assert planned(fleet, demand).fuel.sum() == pytest.approx(best, rel=1e-4)
+@pytest.mark.parametrize("seed", range(24))
+def test_a_small_plan_is_within_half_a_per_cent_of_the_optimum(seed):
+    plant, demand = random_case(seed, counts=(2, 1), size=6)
+    assert -1e-4 <= planned_litres(plant, demand) / exact_litres(plant, demand) - 1 <= 0.005
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_every_plan_keeps_every_rule(seed):
-    fleet, demand = random_case(seed, counts=(3, 2, 1), size=10, with_battery=seed % 2)
-    done, capacity = planned(fleet, demand), figures_of(fleet, "capacity_kw")[:, None]
-    supply = done.power.sum(axis=0) + done.battery - done.curtailed
-    np.testing.assert_allclose(supply, demand.net, atol=1e-4)
-    assert (done.power <= capacity * done.running + 1e-6).all()
-    lowest = figures_of(fleet, "min_load")[:, None] * capacity * done.running
-    assert (done.power >= lowest - 1e-6).all()
-    assert keeps_run_times(fleet, done.running) and (done.running <= demand.available).all()
-    ready = 0
-    if fleet.battery:
-        charge = np.r_[at_rest(fleet).charge, done.charge]
-        used = np.where(done.battery > 0, done.battery / 0.9, done.battery * 0.9)
-        np.testing.assert_allclose(-np.diff(charge), used, atol=1e-6)
-        assert 30 - 1e-6 <= charge.min() <= charge.max() <= 150 + 1e-6
-        assert charge[-1] >= charge[0] - 1e-3 and abs(done.battery).max() <= 60
-        ready = np.minimum((charge[:-1] - 30) * 0.9, 60)
-    assert (firm_capacity(fleet, done.running) + ready >= demand.net + demand.reserve - 1e-3).all()
+    plant, demand = random_case(seed, counts=(3, 2, 1) if seed > 3 else (1,) * 10, size=10)
+    demand = demand._replace(spread=0.1 * demand.net * (seed % 4 == 1), sudden=demand.reserve)
+    plan = commit(plant, demand, plant.at_rest())
+    running = np.array([each.running for each in plan])
+    _, gensets, battery, _, rest = np.array([each[2:] for each in plan]).T
+    power = plant.share(running, gensets)[0]
+    np.testing.assert_allclose(power.sum(axis=1) + battery + rest, demand.net, atol=1e-6)
+    assert rest.max() < 1e-6
+    assert (plant.lowest * running - 1e-6 <= power).all()
+    assert (power <= plant.highest * running + 1e-6).all()
+    assert keeps_times(plant, 0 * plant.count, running, HOUR) and (running <= plant.count).all()
+    charge = np.array([plant.at_rest().charge, *(each.state.charge for each in plan)])
+    used = np.where(battery > 0, battery / 0.9, battery * 0.9)
+    np.testing.assert_allclose(-np.diff(charge), used, atol=1e-6)
+    assert plant.floor - 1e-6 <= charge.min() <= charge.max() <= plant.ceiling + 1e-6
+    assert abs(battery).max() <= plant.battery.power_kw
+    ready = np.minimum((charge[:-1] - plant.floor) * 0.9, plant.battery.power_kw)
+    firm = running @ plant.capacity - plant.largest(running)
+    assert (firm + ready >= demand.net + demand.reserve - 1e-3).all()
 
 
 def test_demand_beyond_the_units_in_service_is_reported_and_the_rest_is_served():
-    outage = {"from": "2024-03-01T01:00", "until": "2024-03-01T02:00"}
-    fleet = GridFile(generators=[GENSET | {"count": 2, "out_of_service": [outage]}])
-    ends = pd.date_range("2024-03-01T01:00", periods=3, freq="h", tz="Pacific/Galapagos")
-    none = np.zeros(3)
-    done = planned(fleet, Demand(none + 150, none, none, in_service(fleet, ends, HOUR), HOUR))
-    assert done.running.tolist() == [[2, 1, 2]]
-    assert done.unserved.tolist() == pytest.approx([0, 50, 0])
+    outage = {"from": "1969-12-31T19:00", "until": "1969-12-31T20:00"}
+    plant, demand = case([150] * 3, {"count": 2, "out_of_service": [outage]})
+    available = plant.in_service(demand.begins, demand.ends, ZoneInfo("Etc/GMT+6"))
+    plan = commit(plant, demand._replace(available=available), plant.at_rest())
+    assert [each.running[0] for each in plan] == [2, 1, 2]
+    assert [each.rest for each in plan] == pytest.approx([0, 50, 0])
 
 
 def test_a_unit_that_started_before_the_plan_finishes_its_run_time():
-    fleet, none = GridFile(generators=[GENSET | {"min_up": "3h"}]), np.zeros(4)
-    state = at_rest(fleet)._replace(running=np.array([1]), starts=np.array([[0, 1]]))
-    plan = commit(fleet, Demand(none, none, none + 100, np.ones((1, 4), int), HOUR), state)
-    assert plan.running.tolist() == [[1, 1, 0, 0]]
+    plant, demand = case([0] * 4, {"min_up": "3h"})
+    state = plant.switched(plant.at_rest(), np.array([1]), -HOUR)
+    assert counts(plant, demand, state) == [1, 1, 0, 0]
+
+
+def test_a_unit_runs_on_if_it_could_not_rest_long_enough():
+    assert counts(*case([50, 0, 50])) == [1, 0, 1]
+    assert counts(*case([50, 0, 50], {"min_down": "2h"})) == [1, 1, 1]
+
+
+def test_a_slow_start_is_only_planned_if_it_was_ordered_in_time():
+    plant, demand = case([50] * 3, {"start_time": "1h"})
+    assert counts(plant, demand) == [0, 1, 1]
+    assert counts(plant, demand, advice=Advice(np.array([0, HOUR]), np.array([[1]]))) == [1, 1, 1]
+
+
+def test_a_start_is_never_free():
+    nearly_alike = [GENSET, GENSET | {"name": "h", "litres_per_hour": 4.5, "litres_per_kwh": 0.26}]
+    plant = PowerHouse(GridFile(generators=nearly_alike))
+    net = np.array([40.0, 60] * 6)
+    plan = commit(plant, hourly_demand(plant, net, 0 * net, net), plant.at_rest())
+    assert len({tuple(each.running) for each in plan}) == 1
+
+
+def test_advice_changes_for_a_real_gain_but_not_for_a_trivial_one():
+    def first_running(dearer_by):
+        other = GENSET | {"name": "h", "litres_per_hour": 5 + dearer_by}
+        plant, net = PowerHouse(GridFile(generators=[GENSET, other])), np.array([0.0, 50, 50])
+        advice = Advice(HOUR * np.arange(4), np.array([[0, 0], [0, 1], [0, 1]]))
+        plan = commit(plant, hourly_demand(plant, net, 0 * net, net), plant.at_rest(), advice)
+        return list(plan)[1].running.tolist()
+
+    assert first_running(0.05) == [0, 1] and first_running(2) == [1, 0]
+
+
+def test_like_units_take_turns():
+    plant, demand = case([50, 0, 0] * 4, {"count": 2})
+    assert commit(plant, demand, plant.at_rest())[-1].state.hours.tolist() == [2, 2]
+
+
+def test_a_charge_under_the_least_is_not_drawn_on_and_is_restored():
+    plant, demand = case([60] * 3, battery=BATTERY | {"charge": 0.05})
+    plan = commit(plant, demand, plant.at_rest())
+    assert plan[0].battery < 0 and plan[-1].state.charge >= 40 - 1e-6
+
+
+def test_wear_keeps_the_battery_from_a_small_gain():
+    def given(wear):
+        plant, demand = case([30, 30] * 3, battery=BATTERY | {"wear_per_kwh": wear})
+        return sum(max(each.battery, 0) for each in commit(plant, demand, plant.at_rest()))
+
+    assert given(0) > 0 == given(0.5)
+
+
+def test_a_data_sheet_gives_its_own_litres():
+    sheet = {
+        "name": "g",
+        "count": 2,
+        "capacity_kw": 600,
+        "fuel_curve": {0.5: 85, 0.75: 121, 1: 160},
+    }
+    plant = PowerHouse(GridFile(generators=[sheet]))
+    kw = np.array([180.0, 300, 450, 525, 600])
+    expected = [56.2, 85, 121, 140.5, 160]
+    assert litres_per_hour(plant.fleet.generators[0], kw) == pytest.approx(expected)
+    assert plant.share(np.full((5, 1), 2), 2 * kw)[1][:, 0] / 2 == pytest.approx(expected)
+
+
+def test_the_plant_agrees_with_microgrids():
+    mg = pytest.importorskip("microgrids")
+    hours = np.arange(24 * 20)
+    load = 600 + 250 * np.sin(hours / 3.8) + np.random.default_rng(0).uniform(0, 300, len(hours))
+    sun = np.maximum(np.sin(2 * np.pi * hours / 24), 0) * pd.Series(hours // 24 % 3 + 1) / 3
+    peer = mg.sim_operation(
+        mg.Microgrid(
+            mg.Project(),
+            load,
+            mg.DispatchableGenerator(1000, 0.04, 0.24, 1, 400, 0.02, 15000),
+            mg.Battery(
+                2000, 350, 10, 15, 3000, 0.25, 0.25, loss_factor=0, SoC_min=0.2, SoC_ini=0.6
+            ),
+            {"pv": mg.Photovoltaic(2000, sun.to_numpy(), 1200, 20, 25, derating_factor=1)},
+        )
+    )
+    genset = {"capacity_kw": 1000, "min_load": 0, "litres_per_hour": 40, "litres_per_kwh": 0.24}
+    battery = {"energy_kwh": 2000, "power_kw": 500, "efficiency": 1, "min_charge": 0.2}
+    plant = PowerHouse(GridFile(generators=[GENSET | genset], battery=battery))
+    charge, litres, short, spilled = 1200, 0, 0, 0
+    for net in load - 2000 * sun:
+        # Its rule is load following that knows the hour's net load.
+        running = np.array([int(net > plant.battery_gives(charge, 1))])
+        kw, _, rest, charge = plant.serve(running, charge, net, net, 1)
+        litres += plant.share(running[None], np.array([kw]))[1].sum()
+        short, spilled = short + max(rest, 0), spilled + max(-rest, 0)
+    assert min(short, spilled) > 0
+    assert [litres, short, spilled] == pytest.approx(
+        [peer.gen_fuel, peer.shed_energy, peer.spilled_energy]
+    )

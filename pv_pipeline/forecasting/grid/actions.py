@@ -11,6 +11,7 @@ from pv_pipeline.sites.grid_file import GridFile
 class Reason(StrEnum):
     """Why gensets start or stop. These are the values of `reason` in `dispatch_plans`."""
 
+    DEMAND = "demand"
     LOAD_RISES = "load_rises"
     LOAD_FALLS = "load_falls"
     RENEWABLES_FALL = "renewables_fall"

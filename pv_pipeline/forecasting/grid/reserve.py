@@ -1,4 +1,6 @@
-"""The reserve: the distance from a forecast's mean to each end of its central interval."""
+"""The reserve: against a forecast's error, and against a sudden rise before a genset can start."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,9 @@ FIXED_RULE = {"load": 0.10, "pv_power": 0.25, "wind_power": 0.50}
 UNCALIBRATED = [1.0, 0.0]
 # With this many days of errors, the fitted weights count as much as UNCALIBRATED.
 _PRIOR_DAYS = 14
+# The reserve against a sudden rise is enough in this share of the intervals.
+_SUDDEN_LEVEL = 0.975
+_FEWEST_RISES = 150
 
 
 def fixed_rule(values: pd.DataFrame) -> np.ndarray:
@@ -67,3 +72,69 @@ def fit_reserve(terms: np.ndarray, need: np.ndarray, coverage: float, days: int)
     trust = days * known.mean() / (days * known.mean() + _PRIOR_DAYS)
     best = min(fits, key=lambda fit: fit[0])[1]
     return (trust * best + (1 - trust) * np.array(UNCALIBRATED)).tolist()
+
+
+class SuddenRise(NamedTuple):
+    """How far net load can rise within a few intervals, beyond its usual change at that hour.
+
+    The size of a change is a weighted sum of `_rise_terms`. The (2, terms) `weights` are those
+    without and with the last hour's unrest, and the (2,) `factors` turn a size into the reserve.
+    `of_load` is the reserve for load alone.
+    """
+
+    weights: np.ndarray
+    factors: np.ndarray
+    of_load: float
+
+    def at(
+        self, renewable: np.ndarray, unrest: float, trust: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The reserve and the usual change in kW, for intervals with this `renewable` power.
+
+        `unrest` is the mean change between the last hour's readings, or NaN. `trust` is how much
+        it counts in each interval, from 0 to 1.
+        """
+        trust = trust * ~np.isnan(unrest)
+        sizes = _rise_terms(renewable, np.nan_to_num(unrest)) @ self.weights.T
+        sizes *= np.column_stack([1 - trust, trust])
+        # No more renewable power can be lost than there is.
+        return np.minimum(sizes @ self.factors, renewable + self.of_load), sizes.sum(axis=1)
+
+
+def _rise_terms(renewable: np.ndarray, unrest: np.ndarray | float) -> np.ndarray:
+    renewable = np.maximum(renewable, 0)
+    return np.column_stack(np.broadcast_arrays(1.0, np.sqrt(renewable), renewable, unrest))
+
+
+def _surprises(days: np.ndarray, span: int) -> np.ndarray:
+    """The change over `span` intervals up to each reading, less its mean of the last two weeks."""
+    changes = pd.Series(days.ravel()).diff(span).to_numpy().reshape(days.shape)
+    usual = pd.DataFrame(changes).rolling(14, min_periods=3).mean().shift().to_numpy()
+    return (changes - usual).ravel()
+
+
+def fit_sudden_rise(
+    load: np.ndarray, renewable: np.ndarray, span: int, last_hour: int
+) -> SuddenRise | None:
+    """Learn the rises over `span` intervals from (days, intervals) readings, if there are enough.
+
+    The unrest is taken over `last_hour` intervals.
+    """
+    from scipy.optimize import nnls
+
+    rises, of_load = _surprises(load - renewable, span), _surprises(load, span)
+    unrest = pd.Series((load - renewable).ravel()).diff().abs().rolling(last_hour).mean()
+    terms = _rise_terms(
+        pd.Series(renewable.ravel()).shift(span).to_numpy(), unrest.shift(span).to_numpy()
+    )
+    known = ~np.isnan(rises + of_load + terms.sum(axis=1))
+    rises, terms = rises[known], terms[known]
+    if len(rises) < _FEWEST_RISES or not load[~np.isnan(load)].any():
+        return None
+    weights, factors = np.zeros((2, terms.shape[1])), np.zeros(2)
+    for fit, used in enumerate((terms[:, :-1], terms)):
+        weights[fit, : used.shape[1]] = nnls(used, abs(rises))[0]
+        # A calm hour is no promise, so no size is less than a part of the mean.
+        weights[fit, 0] = max(weights[fit, 0], 0.2 * abs(rises).mean(), 1e-9)
+        factors[fit] = max(np.quantile(rises / (terms @ weights[fit]), _SUDDEN_LEVEL), 0)
+    return SuddenRise(weights, factors, max(np.quantile(of_load[known], _SUDDEN_LEVEL), 0))

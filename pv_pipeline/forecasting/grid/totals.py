@@ -83,12 +83,20 @@ def _sums(
 
 
 class Backtested:
-    """The parts' backtests, each indexed by WHEN, and what could be learned from them by a time."""
+    """The parts' backtests, each indexed by WHEN, and what could be learned from them by a time.
+
+    An error is known `delay` after its interval.
+    """
 
     def __init__(
-        self, targets: list[str], parts: list[pd.DataFrame], step: timedelta, coverage: float
+        self,
+        targets: list[str],
+        parts: list[pd.DataFrame],
+        step: timedelta,
+        coverage: float,
+        delay: timedelta = timedelta(),
     ) -> None:
-        self.targets, self.step, self.coverage = targets, step, coverage
+        self.targets, self.step, self.coverage, self.delay = targets, step, coverage, delay
         scores = (
             pd.Series(normal_scores(nine_quantiles(r)[:, 1:-1], r["observed"].to_numpy()), r.index)
             for r in parts
@@ -118,7 +126,7 @@ class Backtested:
         """What the errors up to a Monday show."""
         if monday not in self._known:
             when = self.scores.index.to_frame(index=False)
-            known = (when["valid_time"] <= monday).to_numpy()
+            known = (when["valid_time"] <= monday - self.delay).to_numpy()
             scores = self.scores.to_numpy(float)[known]
             correlation = error_correlation(scores, np.array(self.targets))
             issue = pd.factorize(when["issue_time"][known])[0]
@@ -128,7 +136,7 @@ class Backtested:
             )
             table[issue, lead] = scores
             persistence = [scenarios.fit_persistence(each.T, self.step) for each in table.T]
-            reserve = self._reserve_weights(correlation, monday)
+            reserve = self._reserve_weights(correlation, monday - self.delay)
             self._known[monday] = JointErrors(correlation.tolist(), persistence, reserve)
         return self._known[monday]
 

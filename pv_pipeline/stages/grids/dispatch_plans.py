@@ -1,81 +1,134 @@
-"""The `dispatch_plans` asset: a plan for a grid's gensets, and a simulation of what it is worth."""
+"""The `dispatch_plans` asset: a new plan for a grid's gensets whenever something is new."""
 
+from dataclasses import replace
 from datetime import timedelta, tzinfo
 
 import numpy as np
 import pandas as pd
 
 from pv_pipeline.core.frames import stacked
-from pv_pipeline.forecasting.basis import GridFault
-from pv_pipeline.forecasting.grid.commitment import Demand, State, at_rest, battery_of, commit
-from pv_pipeline.forecasting.grid.dispatch import plan_rows, serve, tolerance_kw
-from pv_pipeline.forecasting.grid.simulation import LONGEST_PLAN, demand_of, simulate
+from pv_pipeline.forecasting.basis import GridFault, read_basis
+from pv_pipeline.forecasting.grid.commitment import Demand, commit
+from pv_pipeline.forecasting.grid.demand import (
+    DAY,
+    HISTORY_DAYS,
+    LONGEST_PLAN,
+    USUAL_DAY,
+    Expected,
+    GridInputs,
+)
+from pv_pipeline.forecasting.grid.dispatch import plan_rows
+from pv_pipeline.forecasting.grid.power_house import PowerHouse
 from pv_pipeline.outputs.latest import export_plan
 from pv_pipeline.sites.fields import format_figure, nearest
-from pv_pipeline.sites.grid_file import LONGEST_MIN_UP, GridFile
+from pv_pipeline.sites.grid_file import GridFile
 from pv_pipeline.stages.cache import Check, Context, StepResult, digest
-from pv_pipeline.stages.grids.grid_steps import usual_fleet, valid_grid_file
+from pv_pipeline.stages.grids.grid_inputs import (
+    demand_parts,
+    inputs_of,
+    issue_gap,
+    planning_gap,
+    sites_by_target,
+)
+from pv_pipeline.stages.grids.grid_states import (
+    ORIGINS,
+    Known,
+    advice_of,
+    last_plan,
+    next_issue_time,
+    state_at,
+    store_state,
+)
+from pv_pipeline.stages.grids.grid_steps import Advised
+from pv_pipeline.stages.grids.net_load import WHEN, Part, product_groups
+from pv_pipeline.stages.readings import read_grid_sources
 from pv_pipeline.storage.forecast_log import read_issued
-from pv_pipeline.storage.tables import keep_parts, read_table, write_part
+from pv_pipeline.storage.tables import Table, keep_parts
 
 _TABLE = "dispatch_plans"
 _PERIODS_NAMED = 3
-_NOTABLE_GAP = 0.01
+# A forecast with one of these bases knows nothing of its plant.
+_GUESSES = ("clear_sky", "assumed_wind")
 
 
-def _best_product(totals: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the product that leaves out the fewest sites, and then looks furthest ahead."""
-    net = totals[(totals["quantity"] == "net_load") & totals["mean"].notna()]
-    if net.empty:
-        return net
-    left_out = net["basis"].str.count(GridFault.LEFT_OUT) if "basis" in net else 0
-    ranked = net.assign(left_out=left_out).sort_values(
-        ["left_out", "lead_minutes", "product"], ascending=[True, False, True]
-    )
-    return totals[totals["product"] == ranked["product"].iloc[0]]
+def plan_time(context: Context, grid: str) -> pd.Timestamp:
+    """The moment to plan from. A run that began long ago must not go back behind a live plan."""
+    if context.as_of:
+        return pd.Timestamp(context.as_of).tz_convert("UTC")
+    started = pd.Timestamp(context.started).tz_convert("UTC")
+    later = read_issued(context.project, _TABLE, grid, started, started + timedelta(hours=6))
+    return max([started, *later["issue_time"][~later["replay"]].unique()])
 
 
-def _state(fleet: GridFile, earlier: pd.DataFrame, issue: pd.Timestamp, step: timedelta) -> State:
-    """The plant at an issue time, if the earlier plans were followed."""
-    past = earlier[earlier["valid_time"] <= issue].sort_values("issue_time")
-    past = past.drop_duplicates(["unit", "valid_time"], keep="last")
-    now, state = past[past["valid_time"] == issue].set_index("unit"), at_rest(fleet)
-    if now.empty:
-        return state
-    names, battery = [generator.name for generator in fleet.generators], battery_of(fleet)
-    ends = pd.date_range(end=issue, periods=LONGEST_MIN_UP // step, freq=step)
-    starts = past.pivot(index="unit", columns="valid_time", values="starts")
-    charge = now["charge_kwh"].max()
-    if battery.charge is not None or pd.isna(charge):
-        charge = state.charge
-    return State(
-        now["running"].reindex(names).fillna(0).to_numpy(int),
-        starts.reindex(index=names, columns=ends).fillna(0).to_numpy(int),
-        np.clip(charge, battery.min_charge * battery.energy_kwh, battery.energy_kwh),
-    )
+def _newest_totals(
+    context: Context, grid: str, groups: dict[str, list[Part]], now: pd.Timestamp
+) -> tuple[pd.DataFrame, list[str]]:
+    """Each product's last rows of `net_load`, without the plants of which nothing is known."""
+    project, problems = context.project, []
+    rows = read_issued(project, "net_load", grid, now - timedelta(seconds=LONGEST_PLAN), now)
+    rows = rows[rows["product"].isin(groups) & rows["mean"].notna()]
+    newest = rows.groupby(["product", "quantity"])["issue_time"].transform("max")
+    rows = rows[rows["issue_time"] == newest].copy()
+    for product, parts in groups.items():
+        for part in parts:
+            own = (rows["product"] == product) & (rows["quantity"] == part.target)
+            guessed = [f"{part.site.id} {GridFault.ON_FALLBACK} {basis}" for basis in _GUESSES]
+            if not own.any() or not {*guessed} & {*rows["basis"][own].iloc[0].split(", ")}:
+                continue
+            at, task = (
+                rows["issue_time"][own].iloc[0],
+                {"product": part.product, "target": part.target},
+            )
+            guess = read_issued(project, "forecasts", part.site.id, at, at, **task)
+            if len(guess) and read_basis(guess["basis"].iloc[0])[0] in _GUESSES:
+                rows.loc[own, "mean"] -= rows[own][WHEN].merge(guess, "left")["mean"].to_numpy()
+                problems.append(
+                    f"The plan does not count on the {part.target} of {part.site.id}, which has "
+                    "neither readings nor a weather forecast. Add one of them to its site file."
+                )
+    return rows, list(dict.fromkeys(problems))
 
 
-def _shortfalls(fleet: GridFile, rows: pd.DataFrame, demand: Demand, zone: tzinfo) -> list[str]:
+def _gaps_in_forecasts(groups: dict[str, list[Part]], expected: Expected) -> list[str]:
+    """Say which sites a plan leaves out, and whether it has no forecast."""
+    chosen = sites_by_target(groups)
+    parts = [part for each in groups.values() for part in each]
+    left_out = sorted({part.site.id for part in parts if part.site.id not in chosen[part.target]})
+    problems = []
+    if left_out:
+        problems.append(
+            f"The plan is for only a part of the grid: {', '.join(left_out)} {GridFault.LEFT_OUT}. "
+            "Give all its sites a product with the same step and issue_at."
+        )
+    if expected.product[0] == USUAL_DAY:
+        problems.append(
+            "No forecast covers the present, so the plan rests on the last week's readings. "
+            "Run `pv-pipeline forecast`."
+        )
+    return problems
+
+
+def _shortfalls(plant: PowerHouse, rows: pd.DataFrame, demand: Demand, zone: tzinfo) -> list[str]:
     """Say when a plan breaks a rule, and by how much."""
     unserved, curtailed = (rows[rows["kind"] == kind] for kind in ("unserved", "curtailed"))
-    ends = pd.DatetimeIndex(unserved["valid_time"]).tz_convert(zone)
+    begins, ends = (
+        pd.to_datetime(times, unit="s", utc=True).tz_convert(zone).strftime("%Y-%m-%d %H:%M")
+        for times in (demand.begins, demand.ends)
+    )
     dumped = -curtailed["power_kw"].to_numpy() - demand.curtailable
     running = rows.groupby("valid_time")["running"].sum().to_numpy()
     faults = {
         "Demand cannot be met {when}, by up to {most} kW.": unserved["power_kw"].to_numpy(),
         "The reserve cannot be held {when}, by up to {most} kW.": unserved["reserve_kw"].to_numpy(),
         "The gensets' minimum load exceeds demand {when}, by up to {most} kW.": np.where(
-            dumped > tolerance_kw(fleet), dumped, 0
+            dumped > max(plant.tolerance, 1e-3), dumped, 0
         ),
-        "Fewer gensets than min_running can run {when}.": fleet.min_running - running,
+        "Fewer gensets than min_running can run {when}.": plant.fleet.min_running - running,
     }
     messages = []
     for text, amount in faults.items():
         edges = np.flatnonzero(np.diff(amount > 0, prepend=False, append=False)).reshape(-1, 2)
-        periods = [
-            f"from {ends[first] - demand.step:%Y-%m-%d %H:%M} to {ends[after - 1]:%Y-%m-%d %H:%M}"
-            for first, after in edges[:_PERIODS_NAMED]
-        ]
+        periods = [f"from {begins[a]} to {ends[after - 1]}" for a, after in edges[:_PERIODS_NAMED]]
         periods += [f"{len(edges) - len(periods)} more times"] * (len(edges) > len(periods))
         if periods:
             when, most = " and ".join(periods), format_figure(amount.max())
@@ -83,88 +136,106 @@ def _shortfalls(fleet: GridFile, rows: pd.DataFrame, demand: Demand, zone: tzinf
     return messages
 
 
-def _plan(context: Context, grid: str, fleet: GridFile, zone: tzinfo) -> StepResult:
-    """Plan for the newest net load, as far ahead as that has no gap."""
-    project, end = context.project, pd.Timestamp(context.as_of or context.started)
-    recent = read_issued(project, "net_load", grid, end - pd.Timedelta(days=2), end)
-    newest = recent[
-        recent["issue_time"] == recent.groupby("product")["issue_time"].transform("max")
-    ]
-    totals = _best_product(newest)
-    wide = totals.pivot(index="valid_time", columns="quantity")
-    if len(totals):
-        ahead = wide.index - totals["issue_time"].iloc[0] <= LONGEST_PLAN
-        wide = wide[wide["mean"]["net_load"].notna().cummin() & ahead]
-    if wide.empty:
-        why = "there is no forecast of net load. Give each of the grid's sites a forecast"
-        return StepResult(problems=[f"No plan was made, because {why}, and one of them `load`."])
-    first, ends = totals.iloc[0], pd.DatetimeIndex(wide.index)
-    issue, step = first["issue_time"], ends[0] - first["issue_time"]
-    stored = read_issued(project, _TABLE, grid, issue - LONGEST_MIN_UP, issue)
-    same_time = stored["issue_time"] == issue
-    if context.as_of and not stored["replay"][same_time].all():
-        return StepResult(notes=["A plan that was issued live is kept."])
-    demand = demand_of(fleet, wide["mean"], wide["reserve_up"]["net_load"].to_numpy(), step, zone)
-    state = _state(fleet, stored[~same_time & (stored["product"] == first["product"])], issue, step)
-    plan = commit(fleet, demand, state)
-    rows = plan_rows(fleet, demand, state, serve(fleet, demand, state, plan), ends).assign(
-        product=first["product"],
-        issue_time=issue,
-        lead_minutes=lambda rows: (rows["valid_time"] - issue) // pd.Timedelta(minutes=1),
-        replay=bool(first["replay"]) or context.as_of is not None,
-    )
-    month = f"{issue:%Y-%m}"
-    others = read_table(project, _TABLE, grid, [month], filters=[("issue_time", "!=", issue)])
-    write_part(project, _TABLE, grid, stacked([others, rows]), month)
-    problems = _shortfalls(fleet, rows, demand, zone)
-    check = Check("feasible", not problems, " ".join(problems) or "The plan meets every rule.")
-    if GridFault.LEFT_OUT in first["basis"]:
-        problems.append(
-            f"The plan is for only a part of the grid: {first['basis']}. Give all its sites a "
-            "product with the same step and issue_at."
-        )
-    summary = {
-        "issue time": issue.isoformat(),
-        "fuel, litres": round(float(rows["fuel_litres"].sum()), 1),
-        "starts": int(rows["starts"].sum()),
-    }
-    notes = [f"The solver stopped early. A better plan may save up to {plan.gap:.1%} of the fuel."]
-    notes *= check.passed and plan.gap > _NOTABLE_GAP
-    return StepResult(summary=summary, notes=notes, problems=problems, checks=[check])
-
-
-def score_plans(context: Context, grid: str, previous: StepResult) -> StepResult:
-    """Write `dispatch_scores`, if the grid has a valid file."""
-    project, sites = context.project, context.grids.get(grid)
-    keep_parts(project, "dispatch_scores", grid, [])
-    if not sites or (fleet := valid_grid_file(context, grid)) is None:
-        return StepResult(digest(None))
-    totals = _best_product(read_table(project, "net_load_backtests", grid))
-    scores = simulate(
-        usual_fleet(fleet), totals, sites[0].zone, lambda t: context.progress(f"grid {grid}: {t}")
-    )
-    write_part(project, "dispatch_scores", grid, scores)
-    return StepResult(digest(scores.to_numpy().tolist()))
-
-
-def update_plan(context: Context, grid: str, previous: StepResult) -> StepResult:
-    """Write a grid's plan, if the grid has a file."""
-    sites = context.grids.get(grid)
-    if not sites or (fleet := context.project.grid_file(grid)) is None:
-        keep_parts(context.project, "dispatch_scores", grid, [])
-        grids = {site.grid for site in context.sites.values() if site.grid}
-        problems = [
-            f"{path} is not used, because no site has `grid: {name}`. {nearest(name, grids)}"
-            for name, path in context.project.grid_files().items()
-            if name not in grids
+def _news(
+    fleet: GridFile, inputs: GridInputs, totals: pd.DataFrame, known: Known, now: float
+) -> str:
+    """A digest that changes with the interval, and with all that a plan is made from."""
+    told = [unit for unit, origin in known.origins.items() if origin != ORIGINS[-1]]
+    state = [known.state.on.tolist(), known.state.charge * ("battery" in told)] if told else []
+    return digest(
+        [
+            fleet.digest(),
+            (now - inputs.start) // inputs.step,
+            inputs.measured[-DAY // inputs.step :].tolist(),
+            totals[["issue_time", "mean", "reserve_up"]].to_numpy().tolist(),
+            [state, known.times, known.out.tolist(), known.back.tolist()],
         ]
-        note = f"There is no plan, because there is no file grids/{grid}.yaml."
-        checks = [Check("feasible", True, note)]
-        return StepResult(
-            digest(None), notes=[note], problems=problems, checks=checks, skipped=True
+    )
+
+
+def _no_plan(why: str) -> StepResult[Advised]:
+    checks = [Check("feasible", False, "No plan was made.")]
+    return StepResult(
+        record=Advised(), problems=[f"No plan was made, because {why}"], checks=checks
+    )
+
+
+def _plan(
+    context: Context, grid: str, fleet: GridFile, previous: StepResult[Advised]
+) -> StepResult[Advised]:
+    """Plan from now, unless the last plan was made in this interval and from the same data."""
+    project, sites, live = context.project, context.grids[grid], context.as_of is None
+    plant, groups, now = PowerHouse(fleet), product_groups(sites), plan_time(context, grid)
+    totals, guessed = _newest_totals(context, grid, groups, now)
+    if not demand_parts(groups):
+        return _no_plan("there is no forecast of net load. Give one of the grid's sites `load`.")
+    earlier = None if live else now - timedelta(days=HISTORY_DAYS)
+    channels, problems = read_grid_sources(context, grid, fleet.sources, sites[0], earlier)
+    inputs = inputs_of(context, groups, totals, now - timedelta(days=HISTORY_DAYS), now, live)
+    # Until a grid has shown how often it is planned, a live plan must last for a day.
+    every = planning_gap(context, grid, now) or (DAY if live else issue_gap(sites))
+    second = now.floor("min").timestamp()
+    if (expected := inputs.expected(plant, second, every)) is None:
+        return _no_plan(
+            "there is no forecast of net load. Give each of the grid's sites a forecast."
         )
-    result = _plan(context, grid, fleet, sites[0].zone)
-    result.problems += export_plan(context.project, grid, sites[0])
-    result.version = digest(result.summary)
-    result.checks = result.checks or [Check("feasible", not result.problems, "No plan was made.")]
-    return result
+    issue = next_issue_time(project, grid, now)
+    before = last_plan(project, grid, issue, live)
+    if (
+        not live
+        and len(before)
+        and before["issue_time"].iloc[0] >= now
+        and not before["replay"].any()
+    ):
+        notes, checks = ["A plan that was issued live is kept."], previous.checks
+        return replace(previous, notes=notes, problems=[], findings=[], checks=checks)
+    known = state_at(project, grid, plant, channels, before, now, issue, live)
+    news = digest([_news(fleet, inputs, totals, known, second), live])
+    problems += guessed + _gaps_in_forecasts(groups, expected)
+    if len(before) and previous.record.news == news:
+        shortfalls, summary = previous.record.shortfalls, previous.summary
+    else:
+        demand = expected.demand
+        entered = plant.count - known.out * (demand.begins[:, None] < known.back)
+        demand = demand._replace(available=np.minimum(demand.available, entered))
+        decisions = commit(plant, demand, known.state, advice_of(plant, before))
+        rows = plan_rows(plant, expected._replace(demand=demand), known.state, decisions)
+        oldest = min(known.times.values())
+        rows = rows.assign(
+            issue_time=issue,
+            issued_at=context.started,
+            lead_minutes=(rows["valid_time"] - now.floor("min")) // timedelta(minutes=1),
+            replay=not live,
+            grid_file=fleet.digest(),
+            state_time=pd.Timestamp(oldest, unit="s", tz="UTC") if oldest > 0 else None,
+            state_origin=max(known.origins.values(), key=ORIGINS.index),
+        )
+        # The state comes first, so that no plan is ever without one.
+        store_state(project, grid, plant, known, demand.available[0], issue, live)
+        table, day = Table(project, _TABLE, grid), f"{issue:%Y-%m-%d}"
+        table.write(stacked([table.read([day]), rows]), day)
+        shortfalls = _shortfalls(plant, rows, demand, inputs.zone)
+        summary = {
+            "issue time": issue.isoformat(),
+            "fuel, litres": round(float(rows["fuel_litres"].sum()), 1),
+            "starts": int(rows["starts"].sum()),
+        }
+    check = Check("feasible", not shortfalls, " ".join(shortfalls) or "The plan meets every rule.")
+    problems = shortfalls + problems + export_plan(project, grid, sites[0])
+    return StepResult(digest(summary), summary, Advised(news, shortfalls), [], problems, [check])
+
+
+def update_plan(context: Context, grid: str, previous: StepResult[Advised]) -> StepResult[Advised]:
+    """Write and export a grid's plan, if the grid has a file."""
+    if grid in context.grids and (fleet := context.project.grid_file(grid)) is not None:
+        return _plan(context, grid, fleet, previous)
+    for table in ("dispatch_scores", "dispatch_simulations"):
+        keep_parts(context.project, table, grid, [])
+    problems = [
+        f"{path} is not used, because no site has `grid: {name}`. {nearest(name, context.grids)}"
+        for name, path in context.project.grid_files().items()
+        if name not in context.grids
+    ]
+    note = f"There is no plan, because there is no file grids/{grid}.yaml."
+    checks = [Check("feasible", True, note)]
+    return StepResult(digest(None), {}, Advised(), [note], problems, checks, skipped=True)

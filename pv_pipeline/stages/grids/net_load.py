@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.messages import Finding
 from pv_pipeline.core.quantiles import ALL_NAMES
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.forecasting.basis import GridFault, is_degraded, read_basis
@@ -24,7 +25,7 @@ from pv_pipeline.outputs.latest import export_grid
 from pv_pipeline.sites.site import Site, site_tasks, task_key
 from pv_pipeline.stages.backtests import backtest_part
 from pv_pipeline.stages.cache import Check, Context, StepResult, digest
-from pv_pipeline.stages.graph import BACKTESTS, result_of
+from pv_pipeline.stages.graph import BACKTESTS, learned_delays
 from pv_pipeline.stages.grids.grid_steps import NET_LOAD, Totals, valid_grid_file
 from pv_pipeline.storage.forecast_log import read_issued
 from pv_pipeline.storage.tables import Table, part_file, read_table, write_part
@@ -40,8 +41,25 @@ class Part(NamedTuple):
     product: str
     target: str
 
+    @property
+    def is_demand(self) -> bool:
+        """Whether it adds to net load, and is not a plant."""
+        return traits_of(self.target).net_load_sign > 0
 
-def _groups(sites: list[Site]) -> dict[str, list[Part]]:
+    @property
+    def label(self) -> str:
+        """The part's name in messages."""
+        return f"the {self.target} of {self.site.id}"
+
+
+def delay_of(context: Context, part: Part) -> float:
+    """How many seconds after their time a part's readings are known, as given or as learned."""
+    if (given := part.site.delay_of(part.target)) is not None:
+        return given.total_seconds()
+    return learned_delays(context, part.site).get(task_key(part.product, part.target), 0)
+
+
+def product_groups(sites: list[Site]) -> dict[str, list[Part]]:
     """Group the products by step and issue time. A group has its commonest product's name."""
     groups: dict[object, dict[tuple[str, str], Part]] = {}
     for site in sites:
@@ -68,19 +86,30 @@ def _step(parts: list[Part]) -> timedelta:
     return parts[0].site.forecasts[parts[0].product].step
 
 
-def _backtested(context: Context, parts: list[Part]) -> Backtested:
-    tables = [
-        read_table(
-            context.project,
-            "backtests",
-            part.site.id,
-            [backtest_part(task_key(part.product, part.target), "champion")],
-            [*WHEN, *_VALUES, "observed"],
-        ).set_index(WHEN)
-        for part in parts
-    ]
+def _backtests(context: Context, part: Part) -> pd.DataFrame:
+    name = backtest_part(task_key(part.product, part.target), "champion")
+    columns = [*WHEN, *_VALUES, "observed"]
+    return read_table(context.project, "backtests", part.site.id, [name], columns).set_index(WHEN)
+
+
+def _backtested(
+    context: Context, parts: list[Part], tables: list[pd.DataFrame] | None = None
+) -> Backtested:
+    tables = tables or [_backtests(context, part) for part in parts]
     coverage = context.project.settings().reserve_coverage
-    return Backtested([part.target for part in parts], tables, _step(parts), coverage)
+    delay = timedelta(seconds=max(delay_of(context, part) for part in parts))
+    return Backtested([part.target for part in parts], tables, _step(parts), coverage, delay)
+
+
+def _sharing_a_period(parts: list[Part], tables: list[pd.DataFrame]) -> list[int]:
+    """Which parts have measured backtests of a common period. Those of load choose it."""
+    kept: list[int] = []
+    shared = None
+    for n in sorted(range(len(parts)), key=lambda n: (not parts[n].is_demand, -len(tables[n]))):
+        issues = tables[n]["observed"].dropna().index.unique("issue_time")
+        if len(issues := issues if shared is None else issues.intersection(shared)):
+            kept, shared = [*kept, n], issues
+    return sorted(kept)
 
 
 def _last_errors(tested: Backtested) -> dict[str, JointErrors]:
@@ -88,7 +117,7 @@ def _last_errors(tested: Backtested) -> dict[str, JointErrors]:
     if tested.scores.empty:
         return {"1970-01-05T00:00Z": tested.known_by(pd.Timestamp(0, tz="UTC"))}
     when = tested.scores.index.to_frame(index=False)
-    end = when["valid_time"].max() + pd.Timedelta(days=7)
+    end = when["valid_time"].max() + tested.delay + pd.Timedelta(days=7)
     mondays = pd.date_range(monday_of(when["issue_time"]).max(), end, freq="7D")
     return {day.isoformat(): tested.known_by(day) for day in mondays}
 
@@ -163,25 +192,29 @@ def _backtest_grid(
     """Write `net_load_backtests` if it is out of date."""
     project = context.project
     tested = [
-        [
-            (p.site.id, p.product, p.target, result_of(context, p.site, BACKTESTS).version)
-            for p in parts
-        ]
+        [(p.site.id, p.product, p.target, context.result(BACKTESTS, p.site).version) for p in parts]
         for parts in groups.values()
     ]
-    inputs = digest([tested, list(groups), coverage, _large_ramp(context, grid), NET_LOAD.version])
+    delays = [delay_of(context, part) for parts in groups.values() for part in parts]
+    settings = [coverage, _large_ramp(context, grid), delays]
+    inputs = digest([tested, list(groups), settings, NET_LOAD.version])
     if before.inputs == inputs and part_file(project, "net_load_backtests", grid).exists():
         return before
-    tables, errors = defaultdict(list), {}
+    tables, errors, untested = defaultdict(list), {}, {}
     for name, parts in groups.items():
-        errors[name] = _last_errors(backtests := _backtested(context, parts))
+        own = [_backtests(context, part) for part in parts]
+        errors[name] = _last_errors(backtests := _backtested(context, parts, own))
+        if 0 < len(kept := _sharing_a_period(parts, own)) < len(parts):
+            untested[name] = [part.label for n, part in enumerate(parts) if n not in kept]
+            parts = [parts[n] for n in kept]
+            backtests = _backtested(context, parts, [own[n] for n in kept])
         if len(backtests.parts[0]):
             found = _totals_and_days(context, parts, backtests.parts, backtests.known_by)
             for table, rows in zip(_TABLES, found, strict=True):
                 tables[table].append(rows.assign(product=name))
     for table in _TABLES:
         write_part(project, f"{table}_backtests", grid, stacked(tables[table]))
-    return Totals(inputs, errors)
+    return Totals(inputs, errors, untested)
 
 
 def update_net_load(
@@ -190,7 +223,7 @@ def update_net_load(
     """Write and export a grid's totals, from the forecasts that its sites have issued."""
     project, coverage = context.project, context.project.settings().reserve_coverage
     sites = context.grids.get(grid, [])
-    groups, summary, degraded = _groups(sites), {}, []
+    groups, summary, degraded = product_groups(sites), {}, []
     record = _backtest_grid(context, grid, groups, coverage, previous.record)
     for name, parts in groups.items():
         forecasts, faults, replayed = _site_forecasts(context, parts)
@@ -217,4 +250,13 @@ def update_net_load(
     check = Check(
         "basis", not degraded, " ".join(degraded) or "Every site is counted, with no fallback."
     )
-    return StepResult(digest(summary), summary, record, problems=problems, checks=[check])
+    findings = [
+        Finding(
+            "warning",
+            "untested_site",
+            f"The grid's backtests and simulation leave out {label}, which has no readings of the "
+            "period in which the other sites were tested. Add its readings.",
+        )
+        for label in sorted({label for labels in record.untested.values() for label in labels})
+    ]
+    return StepResult(digest(summary), summary, record, [], problems, [check], findings)
