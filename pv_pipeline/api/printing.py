@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from pv_pipeline.api.plan_printing import print_plan
 from pv_pipeline.core.glossary import GLOSSARY
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.outputs.webhook import project_alerts
@@ -119,14 +120,17 @@ def _print_warnings(project: Project, site: Site) -> None:
 
 
 def print_results(project: Project, sites: Sequence[Site], with_scores: bool) -> None:
-    """Print each site's scores and latest forecast, and then all the warnings."""
+    """Print each site's scores and latest forecast, each grid's plan, and then the warnings."""
     for site in sites if len(sites) <= _SITES_IN_FULL else ():
         if with_scores:
             _print_scores(project, site)
         _print_forecast(project, site)
+    grids = sorted({site.grid for site in sites if site.grid})
+    for grid in grids if len(grids) <= _SITES_IN_FULL else ():
+        print_plan(Context(project), grid)
     for site in sites:
         _print_warnings(project, site)
-    for grid in sorted({site.grid for site in sites if site.grid}):
+    for grid in grids:
         for found in status_of(Context(project), grid, is_grid=True).findings:
             if found.alert and found.level != "error":
                 click.echo(f"Warning: {found.owner}: {found.text}", err=True)

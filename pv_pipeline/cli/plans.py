@@ -1,8 +1,8 @@
-"""The commands `plan` and `simulate`, and how a plan is printed."""
+"""The commands `plan` and `simulate`."""
 
 import logging
 import re
-from datetime import datetime, timedelta, tzinfo
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,25 +14,9 @@ from pv_pipeline.core.errors import PipelineError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pv_pipeline.forecasting.grid.actions import Action
     from pv_pipeline.sites.grid_file import GridFile
     from pv_pipeline.stages.cache import Context
 
-_ACTIONS_SHOWN = 6
-_REASONS = {
-    "demand": "The running gensets cannot serve the load.",
-    "load_rises": "The load rises.",
-    "load_falls": "The load falls.",
-    "renewables_fall": "PV or wind power falls.",
-    "renewables_rise": "PV or wind power rises.",
-    "battery_low": "The battery is low.",
-    "battery_takes_over": "The battery takes over.",
-    "reserve": "It is needed as reserve.",
-    "spare": "It is not needed.",
-    "swap": "Another genset suits the load better.",
-    "out_of_service": "It is out of service.",
-    "min_running": "Too few gensets run.",
-}
 _LOCAL = "Without a UTC offset, it is local time."
 
 grid_option = click.option("--grid", required=True, metavar="ID", help="The grid.")
@@ -67,77 +51,6 @@ def _open_grid(root: Path, grid: str) -> tuple["Context", "GridFile"]:
     if (fleet := context.project.grid_file(grid)) is None:
         raise PipelineError(f"There is no file grids/{grid}.yaml. Describe the gensets in it.")
     return context, fleet
-
-
-def _sentence(action: "Action", fleet: "GridFile | None") -> str:
-    several = fleet is None or any(g.count > 1 for g in fleet.generators if g.name == action.unit)
-    text = f"{action.kind.title()} {f'{action.count} ' * several}{action.unit}"
-    if action.numbers:
-        text += f" (no. {' and '.join(map(str, action.numbers))})"
-    if action.staying:
-        text += f"; {action.staying} {'stays' if action.staying == 1 else 'stay'} running"
-    return f"{text}. {_REASONS.get(action.reason or '', '')}".strip()
-
-
-def _print_state(rows: "pd.DataFrame", fleet: "GridFile | None", zone: tzinfo) -> None:
-    from pv_pipeline.sites.fields import format_figure
-
-    for row in rows.itertuples():
-        if row.unit == "battery":
-            text = f"{format_figure(row.charge_kwh)} kWh"
-            if fleet and fleet.battery:
-                text += f", {row.charge_kwh / fleet.battery.energy_kwh:.0%}"
-        else:
-            text = f"{row.running:.0f} running"
-            text += f", {row.out_of_service:.0f} out of service" * bool(row.out_of_service)
-        known = "never measured or entered"
-        if row.known_at == row.known_at:
-            minutes = (row.time - row.known_at) // timedelta(minutes=1)
-            age = f"{minutes} min" if minutes < 120 else f"{minutes // 60} h"
-            known = f"known at {row.known_at.tz_convert(zone):%a %d %b %H:%M}, {age} before"
-        click.echo(f"  {row.unit}: {text} ({row.origin}; {known})")
-
-
-def print_plan(context: "Context", grid: str) -> None:
-    """Print the state that a grid's last plan starts from, and its next actions."""
-    from pv_pipeline.forecasting.grid.actions import actions_of
-    from pv_pipeline.sites.fields import format_figure
-    from pv_pipeline.stages.grids.grid_states import last_plan
-    from pv_pipeline.stages.grids.grid_steps import DISPATCH, valid_grid_file
-    from pv_pipeline.storage.tables import Table
-
-    if not (time := context.result(DISPATCH, grid).summary.get("issue time")):
-        return
-    issue, site = datetime.fromisoformat(time), context.grids[grid][0]
-    if (rows := last_plan(context.project, grid, issue, live=False)).empty:
-        return
-    fleet, zone = valid_grid_file(context, grid), site.zone
-    click.echo(
-        f"\nGrid {grid}: the plan {'replayed as of' if rows['replay'].any() else 'made at'} "
-        f"{issue.astimezone(zone):%Y-%m-%d %H:%M} {site.timezone} starts from"
-    )
-    states = Table(context.project, "grid_states", grid)
-    _print_state(states.read([f"{issue:%Y-%m-%d}"], filters=[("time", "==", issue)]), fleet, zone)
-    actions = actions_of(rows, fleet)
-    click.echo("Next actions:" if actions else "No genset needs to start or stop.")
-    for action in actions[:_ACTIONS_SHOWN]:
-        click.echo(f"  {action.time.tz_convert(zone):%a %d %b %H:%M}  {_sentence(action, fleet)}")
-    if len(actions) > _ACTIONS_SHOWN:
-        click.echo(f"  and {len(actions) - _ACTIONS_SHOWN} more, which the report shows.")
-    first = rows[rows["valid_time"] == rows["valid_time"].min()]
-    ends = f"{first['valid_time'].iloc[0].tz_convert(zone):%H:%M}"
-    for row in first[first["kind"] == "battery"].itertuples():
-        click.echo(f"The battery's target for {ends} is {format_figure(row.charge_kwh)} kWh.")
-    for row in first.dropna(subset="start_above_kw").itertuples():
-        click.echo(
-            f"Start another {row.unit} if the spare power falls under "
-            f"{format_figure(row.least_reserve_kw)} kW. Until {ends}, that is at a net load of "
-            f"{format_figure(row.start_above_kw)} kW."
-        )
-    click.echo(
-        f"Until {rows['valid_time'].max().tz_convert(zone):%a %d %b %H:%M}, the plan burns "
-        f"{format_figure(rows['fuel_litres'].sum())} litres."
-    )
 
 
 def _lacks_forecast(context: "Context", grid: str, now: "pd.Timestamp") -> bool:
@@ -177,6 +90,7 @@ def plan(
     as_of: datetime | None,
 ) -> None:
     """Plan a grid's gensets from now, and print what to do. The options record its state."""
+    from pv_pipeline.api.plan_printing import print_plan
     from pv_pipeline.reports.writing import write_report
     from pv_pipeline.stages import graph
     from pv_pipeline.stages.grids.dispatch_plans import plan_time
@@ -213,38 +127,6 @@ def plan(
     write_report(project, grids=[grid])
 
 
-def _table(scores: "pd.DataFrame", fleet: "GridFile") -> "pd.DataFrame":
-    names = {
-        "policy": "policy",
-        "adjusted_litres": "litres",
-        "saved_litres": "saved",
-        "starts": "starts",
-        "hours_short": "hours short",
-        "renewable_share": "renewable, %",
-        "curtailed_kwh": "curtailed, kWh",
-    }
-    table = scores[list(names)].rename(columns=names).round(1)
-    if price := fleet.fuel_price:
-        table.insert(2, price.currency, (table["litres"] * price.per_litre).round())
-    return table
-
-
-def _verdict(scores: "pd.DataFrame", fleet: "GridFile") -> str:
-    controller, ours = (scores.set_index("policy").loc[name] for name in ("controller", "forecast"))
-    saved, price = ours["saved_litres"], fleet.fuel_price
-    text = f"On this grid the plan saves no fuel: it burns {-saved:,.0f} litres more than"
-    if saved > 0:
-        money = f", {saved * price.per_litre:,.0f} {price.currency}" if price else ""
-        share = saved / controller["adjusted_litres"]
-        text = f"The plan saves {saved:,.0f} litres ({share:.1%}{money}) against"
-    return (
-        f"{text} the controller, with {ours['starts']:.0f} starts against "
-        f"{controller['starts']:.0f}, and {ours['hours_short']:.1f} hours short against "
-        f"{controller['hours_short']:.1f}.\nThe controller: {controller['settings']}.\n"
-        f"The forecast: {ours['settings']}."
-    )
-
-
 def _show_progress(policy: str, days: int, done: int) -> None:
     logger = logging.getLogger("pv_pipeline.progress")
     logger.info("Days under the policy %s", policy, extra={"count": (done, days)})
@@ -276,8 +158,9 @@ def simulate(
     add_site: tuple[str, ...],
 ) -> None:
     """Replay a period under each policy, and print the litres. A what-if is not stored."""
-    from pv_pipeline.cli.output import print_table
-    from pv_pipeline.cli.progress import showing_progress
+    from pv_pipeline.api.plan_printing import scores_table, verdict
+    from pv_pipeline.api.printing import print_table
+    from pv_pipeline.api.progress_bar import showing_progress
     from pv_pipeline.forecasting.grid.simulation import POLICIES
     from pv_pipeline.sites.fields import parse_duration
     from pv_pipeline.sites.grid_file import GridFile
@@ -317,8 +200,8 @@ def simulate(
             f"\n{name}: grid {grid}, simulated from {first:%Y-%m-%d %H:%M} to "
             f"{last:%Y-%m-%d %H:%M}, with readings for {scores['hours'][0]:,.0f} hours."
         )
-        print_table(_table(scores, gensets))
-        click.echo(_verdict(scores, gensets))
+        print_table(scores_table(scores, gensets))
+        click.echo(verdict(scores, gensets))
         litres.append(scores["adjusted_litres"][1])
     if what_if:
         change = litres[1] - litres[0]
