@@ -15,6 +15,7 @@ from pv_pipeline.cli.doctor import doctor
 from pv_pipeline.cli.manage_sites import forget, remove_site, rename_site
 from pv_pipeline.cli.materialize import demo, forecast, report, rollback, run
 from pv_pipeline.cli.monthly_statement import statement
+from pv_pipeline.cli.plans import plan, simulate
 from pv_pipeline.cli.read import read
 from pv_pipeline.cli.servers import serve, ui, worker
 from pv_pipeline.cli.sql import sql
@@ -66,5 +67,7 @@ for command in (
     arrivals,
     undo,
     statement,
+    plan,
+    simulate,
 ):
     main.add_command(command)
