@@ -86,7 +86,22 @@ class GridStatus(Status):
     @property
     def level(self) -> str:
         """How serious the state is. A shortfall is as serious as a failure."""
-        return "error" if self.plan and self.plan.shortfalls else super().level
+        if self.plan and self.plan.shortfalls:
+            return "error"
+        return "warning" if self.plan_is_stale and super().level == "ok" else super().level
+
+    @property
+    def plan_is_stale(self) -> bool:
+        """Whether a newer plan should have been made."""
+        if (plan := self.plan) is None:
+            return False
+        late = plan.now >= min(plan.end, plan.overdue_at)
+        return late or plan.is_for_another_file or self.plan_is_old
+
+    def last_month(self, now: pd.Timestamp) -> pd.Period:
+        """The last whole month on the grid's clock. For a replay, it is the month before that."""
+        replays = [outlook.issue_time for outlook in self.outlooks if outlook.replay]
+        return pd.Period(f"{max(replays, default=now.tz_convert(self.zone)):%Y-%m}", "M") - 1
 
     @property
     def sites(self) -> list[Site]:

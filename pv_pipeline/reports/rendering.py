@@ -229,7 +229,8 @@ def listing_of(status: SiteStatus | GridStatus, now: pd.Timestamp) -> Listing:
     overdue = [each.overdue_at for each in status.outlooks if each.freshness == "current"]
     overdue += status.deadlines
     if plan and not plan.first["replay"]:
-        overdue += [each.end for each in plan.shortfalls]
+        changes = [plan.end, plan.overdue_at, *(each.end for each in plan.shortfalls)]
+        overdue += [moment for moment in changes if moment > now]
     return Listing(
         status.kind,
         status.id,

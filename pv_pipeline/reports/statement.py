@@ -7,7 +7,7 @@ cover. The month is that of the grid's clock, so it may have an hour more or les
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date, tzinfo
+from datetime import tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -101,11 +101,6 @@ class Statement:
     def is_empty(self) -> bool:
         """Whether the month has no reading at all."""
         return not any(figure.coverage for figure in self.totals.values())
-
-
-def month_before(moment: date) -> pd.Period:
-    """The last whole month before a local time."""
-    return pd.Period(f"{moment:%Y-%m}", "M") - 1
 
 
 def _origin(modelled: bool) -> str:

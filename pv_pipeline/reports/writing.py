@@ -35,7 +35,7 @@ from pv_pipeline.reports.rendering import (
     statement_path,
 )
 from pv_pipeline.reports.site_status import SiteStatus, read_site, sites_of
-from pv_pipeline.reports.statement import Statement, make_statement, month_before
+from pv_pipeline.reports.statement import Statement, make_statement
 from pv_pipeline.sites.fields import nearest
 from pv_pipeline.storage.owner_status import status_file
 from pv_pipeline.storage.paths import safe_name, table_folder
@@ -169,13 +169,11 @@ def _save_statement(
 
 def _update_last_statement(project: Project, grid: GridStatus, now: pd.Timestamp) -> None:
     """Make last month's statement, and make it again when late readings or settings change it."""
-    replays = [outlook.issue_time for outlook in grid.outlooks if outlook.replay]
-    today = (max(replays) if replays else now.tz_convert(grid.zone)).date()
-    month, folder = month_before(today), project.warehouse / "reports"
+    month, folder = grid.last_month(now), project.warehouse / "reports"
     tables = [table_folder(project, "observations", site.id) for site in grid.sites]
     tables.append(table_folder(project, "grid_readings", grid.id))
     # The month's last hours may lie in the next month's files, which grow all the time.
-    newer = min(today.day, _DAYS_FOR_LATE_READINGS)
+    newer = min((now.tz_localize(None) - month.end_time).days, _DAYS_FOR_LATE_READINGS)
     files = [[state for state in _states(each) if str(month) in state[0]] for each in tables]
     inputs = _digest([_code_digest(), str(month), files, newer, grid.file, grid.sites])
     record = folder / ".statements" / safe_name(grid.id)
@@ -328,11 +326,11 @@ def write_statement(
             f"No site that forecasts load or generation has `grid: {grid}`. {nearest(grid, grids)}"
         )
     moment, folder = pd.Timestamp(now or pd.Timestamp.now("UTC")), project.warehouse / "reports"
-    period = pd.Period(month, "M") if month else month_before(moment.tz_convert(status.zone))
     with lock(project, "_project", "report"):
         for member in status.members:
             read_site(project, member, moment)
         read_grid(project, status, moment)
+        period = pd.Period(month, "M") if month else status.last_month(moment)
         statement = _save_statement(project, status, period, moment)
     if statement.is_empty:
         raise PipelineError(

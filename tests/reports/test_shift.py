@@ -167,6 +167,7 @@ def test_a_stale_plan_says_so_and_one_that_has_ended_gives_no_order(house, reade
         "more than a day old...older than the grid’s file...Assumed, not measured",
         "más de un día...anterior al archivo de la red...Supuesto, sin medir",
     )
+    assert "The genset plan is out of date" in words_of(page_file(house))
     path.write_text("generators: [", "utf-8")
     reader.opens("2024-05-11 09:00")
     reader.reads("#shift", "file is broken...Start two G2", "tiene un error...Arranque dos G2")
@@ -218,6 +219,7 @@ def test_the_day_and_the_week_are_compared_with_the_plan_that_was_in_force(house
     traces = charts_of(page)["The day, planned and measured"]["data"]
     assert traces[0]["y"][10:14] == [150, 150, 300, 300]
     assert traces[-1]["y"][13:16] == [160, 160, None]
+    assert traces[-2]["y"][13] == pytest.approx(160 + 330, abs=0.5)
     # The big genset ran for 39 hours and the small ones for 6. The second plan asked for 3 more.
     assert (
         f"not measured {45 * 50:,} {48 * 47.5:,.0f} Starts 2 3 Running hours 45 h 48 h"
