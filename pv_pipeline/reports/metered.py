@@ -114,7 +114,7 @@ def read_delivered(
     return {target: rows[rows["variable"] == target] for target in targets}
 
 
-class PowerHouse:
+class GridMeters:
     """The readings of a grid's own sources, from `start` to `end`."""
 
     def __init__(self, project: Project, grid: str, start: pd.Timestamp, end: pd.Timestamp) -> None:

@@ -19,8 +19,8 @@ from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.forecasting.grid.actions import Action, actions_of, interval_starts
 from pv_pipeline.forecasting.grid.power_house import HOUR
 from pv_pipeline.reports.metered import (
+    GridMeters,
     Metered,
-    PowerHouse,
     genset_use,
     metered,
     midnight,
@@ -211,20 +211,20 @@ class Plan:
     @cached_property
     def outages(self) -> list[OutOfService]:
         """What was out of service when the plan was made, and what the grid's file takes out."""
-        out = self.state[self.state["out_of_service"] > 0]
-        found = [
-            OutOfService(name, int(units), None, None if pd.isna(until) else until)
-            for name, units, until in out[["out_of_service", "out_until"]].itertuples()
-        ]
+        found = []
         for generator in self.fleet.generators if self.fleet else ():
             for outage in generator.out_of_service:
                 start, end = (
                     pd.Timestamp(at.replace(tzinfo=at.tzinfo or self.zone)).tz_convert(self.zone)
                     for at in (outage.start, outage.until)
                 )
-                in_state = generator.name in out.index and start <= self.first["issue_time"]
-                if end > self.first["start"] and start < self.end and not in_state:
+                if end > self.first["start"] and start < self.end:
                     found.append(OutOfService(generator.name, outage.count, start, end))
+        begun = [each for each in found if each.start < self.first["valid_time"]]
+        for name, units, until in self.state[["out_of_service", "out_until"]].itertuples():
+            # The state also counts the units that the file takes out, but does not know how long.
+            if (more := units - sum(each.units for each in begun if each.name == name)) > 0:
+                found.append(OutOfService(name, int(more), None, None if pd.isna(until) else until))
         return found
 
     @cached_property
@@ -329,7 +329,7 @@ class Record:
 
     def __init__(self, project: Project, grid: str, sites: list[Site], plan: Plan) -> None:
         self._plan, self._since = plan, plan.first["start"] - _COMPARED
-        house = self._house = PowerHouse(project, grid, self._since, plan.end)
+        house = self._house = GridMeters(project, grid, self._since, plan.end)
         generators = plan.fleet.generators if plan.fleet else ()
         self._units = [(each, power) for each in generators for power in house.power(each)]
         self._has_readings = any(power.step for _, power in self._units)

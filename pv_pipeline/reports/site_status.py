@@ -1,7 +1,7 @@
 """The current state of each site: its newest forecasts, and anything that is wrong with it."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
@@ -226,10 +226,10 @@ def _unposted(stored: owner_status.Status, posted: pd.Series, now: pd.Timestamp)
 
 
 def add_notices(
-    project: Project, status: Status, zone: tzinfo, now: pd.Timestamp, built_in: bool = True
+    project: Project, status: Status, zone: tzinfo, now: pd.Timestamp, generic: Container[str] = ()
 ) -> None:
     """Add the findings of a site's or a grid's steps, and the other alerts of its stored status.
-    `built_in` says that no source is a plug-in."""
+    The warnings of the `generic` steps get a heading that names no service."""
     rows = read_table(project, "notices", status.owner)
     if stored := owner_status.read_status(project, status.owner):
         deadlines = (pd.Timestamp(deadline) for deadline in stored.deadlines if deadline)
@@ -242,9 +242,7 @@ def add_notices(
         if code in _SHOWN_ELSEWHERE:
             continue
         stage = "training" if stage.startswith("train_") else stage
-        # The texts for the warnings of these stages name the built-in services.
-        if not built_in and stage in _SOURCE_STAGES and level == "warning":
-            stage = "source"
+        stage = "source" if stage in generic and level == "warning" else stage
         level = "warning" if code in _NEED_ACTION else level
         # A message whose code has a text of its own gets its own heading.
         key = level, stage, code if f"code.{code}" in texts() else ""
@@ -303,12 +301,21 @@ def sites_of(project: Project) -> list[SiteStatus]:
     return statuses
 
 
+def _own_sources(site: Site) -> list[str]:
+    """The steps whose warnings may not be about PVGIS or Open-Meteo, which their texts name."""
+    if not all(source.built_in for source in site.sources):
+        return list(_SOURCE_STAGES)
+    served = any(source.gives_history for source in site.sources), site.fetches_weather
+    return [
+        step for step, own in zip(_SOURCE_STAGES, served, strict=True) if site.sources and not own
+    ]
+
+
 def read_site(project: Project, status: SiteStatus, now: pd.Timestamp) -> None:
     """Add what the warehouse holds at `now` to a site from `sites_of`."""
     if site := status.site:
         outlooks = partial(site_outlooks, project, site, now, status.reserve_coverage)
-        built_in = all(source.built_in for source in site.sources)
-        status.attempt(partial(add_notices, project, status, site.zone, now, built_in))
+        status.attempt(partial(add_notices, project, status, site.zone, now, _own_sources(site)))
         status.outlooks = status.attempt(outlooks) or []
         credits = partial(_credits, project, [site, *status.neighbours])
         status.credits = status.attempt(credits) or set()

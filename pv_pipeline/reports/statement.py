@@ -17,8 +17,8 @@ from pv_pipeline.core.targets import traits_of
 from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.forecasting.grid.power_house import HOUR
 from pv_pipeline.reports.metered import (
+    GridMeters,
     Metered,
-    PowerHouse,
     genset_use,
     midnight,
     read_delivered,
@@ -163,7 +163,7 @@ def _curtailment(
     yield from (figure._replace(origin="estimated") for figure in (energy, hours))
 
 
-def _gensets(month: _Month, fleet: GridFile, house: PowerHouse) -> dict[str, dict[str, Figure]]:
+def _gensets(month: _Month, fleet: GridFile, house: GridMeters) -> dict[str, dict[str, Figure]]:
     """The figures of each unit. Those of several like units have its number after their name."""
     found = {}
     for generator in fleet.generators:
@@ -187,7 +187,7 @@ def _gensets(month: _Month, fleet: GridFile, house: PowerHouse) -> dict[str, dic
 def _fuel(
     month: _Month,
     fleet: GridFile,
-    house: PowerHouse,
+    house: GridMeters,
     units: list[Metered],
     gensets: dict[str, dict[str, Figure]],
 ) -> Iterator[Figure]:
@@ -281,7 +281,7 @@ def make_statement(
     demand, renewables = (
         [s for name in names for s in power[name]] for names in (DEMAND, GENERATION)
     )
-    house = PowerHouse(project, grid, start, end)
+    house = GridMeters(project, grid, start, end)
     units = [unit for each in fleet.generators for unit in house.power(each)] if fleet else []
 
     totals = [month.total("load_kwh", "kWh", demand)] if demand else []

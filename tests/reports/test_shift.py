@@ -19,6 +19,9 @@ from tests.reports.power_house import (
 )
 from tests.reports.reading import charts_of, page_file, words_of
 from tests.support.browser import OVERFLOWING, watch_errors
+from tests.support.fleets import write_grid
+from tests.support.folders import command, night, table, write_site
+from tests.support.histories import island_frame
 
 SCREENS = [
     pytest.param(screen, id=f"{screen[0]}-{screen[1]}", marks=[pytest.mark.slow] * bool(number))
@@ -208,6 +211,29 @@ def test_under_serve_the_page_follows_the_plan_and_says_when_the_server_is_lost(
         assert tab.get_by_text("older than the grid’s file").is_hidden()
     tab.clock.fast_forward(15_000)
     tab.get_by_text("No connection to the server").wait_for()
+
+
+def test_a_real_plan_after_a_trip_reaches_the_page(tmp_path):
+    frame = island_frame(5)[["pv_power", "load"]]
+    project = write_site(tmp_path, frame, targets=["pv_power", "load"], grid="g")
+    outage = {"from": "2024-03-04 10:00", "until": "2024-03-04 22:00"}
+    write_grid(tmp_path, 1500, genset={"out_of_service": [outage]})
+    assert not night(project, "2024-03-04T07:00Z", as_of="2024-03-04T06:00Z").failures
+    trip = ("--out", "genset=2", "--running", "genset=1", "--as-of", "2024-03-04T14:00")
+    assert command(tmp_path, "plan", "--grid", "g", *trip).exit_code == 0
+    rows = table(project, "dispatch_plans", "kind = 'unserved'")
+    worst = rows["power_kw"][rows["issue_time"] == rows["issue_time"].max()].max()
+    text = words_of(page_file(project, "g", kind="grids"))
+    for said in (
+        f"Shortfall of up to {worst:,.0f} kW",
+        "1 of 3 running",
+        "Entered Mon 4 Mar, 14:00",
+        "until Mon 4 Mar, 22:00 genset (1 of 3) until further notice",
+    ):
+        assert said in text
+    assert "could not be built" not in text
+    overview = words_of(page_file(project))
+    assert "Shortfall of up to" in overview and "a warning about the genset" not in overview
 
 
 def test_the_day_and_the_week_are_compared_with_the_plan_that_was_in_force(house):
