@@ -13,7 +13,9 @@ from pv_pipeline.evaluation.metrics import Actuals, flagged_intervals, score_tab
 from pv_pipeline.features.inputs import inputs_at
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.timeline import Timeline
+from pv_pipeline.features.withdrawals import judged_histories
 from pv_pipeline.forecasting.forecast_rows import prediction_of
+from pv_pipeline.forecasting.issuing import in_order
 from pv_pipeline.models.fitting import run_model
 from pv_pipeline.models.model import Prediction
 from pv_pipeline.models.registry import build_model
@@ -71,8 +73,11 @@ def _score_task(context: Context, site: Site, task: Task) -> pd.DataFrame:
     name, times = baseline_model(task.evaluation), actuals.issue_times
     if (baseline := forecasts.get(name)) is None:
         # A baseline needs no training, so skill is known even if the site does not list it.
-        timeline = Timeline(history_for(context, site, []), task.evaluation, times[0], times[-1])
-        baseline = run_model(build_model(name), inputs_at(timeline, times))
+        parts, spec = [], task.evaluation
+        for rows, history in judged_histories(history_for(context, site, []), spec, times):
+            timeline = Timeline(history, spec, *times[rows[[0, -1]]])
+            parts.append((rows, run_model(build_model(name), inputs_at(timeline, times[rows]))))
+        baseline = in_order(parts)
     if record := load_records(context.project, site.id, times[0], [task.target]).get(task.target):
         ends = epoch_seconds(times)[:, None] + 60 * actuals.lead_minutes
         actuals = replace(actuals, flagged=flagged_intervals(record, ends, task.evaluation.step))
