@@ -48,7 +48,7 @@ def backup(root: Path, file: Path) -> None:
     It holds the site, grid and settings files, the data files inside the project folder, and the
     warehouse. It holds no secret, no report and no history of Dagster's runs.
     """
-    from pv_pipeline.cli.progress import showing_progress
+    from pv_pipeline.api.progress_bar import showing_progress
     from pv_pipeline.storage.backups.backup_files import write_backup
 
     with showing_progress():
@@ -67,7 +67,7 @@ def restore(file: Path, folder: Path) -> None:
     A zip is refused if it names a path outside the folder, or unpacks to more than 200 times its
     size plus 50 MB.
     """
-    from pv_pipeline.cli.progress import showing_progress
+    from pv_pipeline.api.progress_bar import showing_progress
     from pv_pipeline.storage.backups.backup_files import restore_backup
 
     with showing_progress():
@@ -90,7 +90,7 @@ def verify(root: Path, file: Path | None, repair: bool) -> None:
 
     The exit status is 1 if anything is damaged or missing.
     """
-    from pv_pipeline.cli.progress import showing_progress
+    from pv_pipeline.api.progress_bar import showing_progress
     from pv_pipeline.storage.backups.backup_files import check_backup
     from pv_pipeline.storage.integrity import checked_files, counted, find_damage, set_aside_part
 

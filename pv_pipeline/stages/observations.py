@@ -156,7 +156,9 @@ def _write_months(
                 earlier = pc.less(stored["time"], pa.scalar(first, stored["time"].type))
                 stored = stored.filter(pc.or_(earlier, pc.not_equal(stored["variable"], variable)))
             tables.insert(0, stored)
-        write_part(context.project, _TABLE, site.id, rows := pa.concat_tables(tables), month)
+        rows = pa.concat_tables(tables)
+        # If a power cut tears the part, the next run makes it again.
+        write_part(context.project, _TABLE, site.id, rows, month, durable=False)
         state.tallies[month] = tally(rows, site)
     keep_parts(context.project, _TABLE, site.id, state.tallies)
     return sorted(months)

@@ -15,6 +15,7 @@ from pv_pipeline.storage.model_files import file_checksum
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
 from pv_pipeline.storage.state import CARD, damaged_copy, read_record
+from pv_pipeline.storage.tables import arrow_schema
 
 _CHECKED = ("tables", "archive", "models", "state")
 _Item = TypeVar("_Item")
@@ -32,20 +33,23 @@ def counted(text: str, items: Collection[_Item]) -> Iterator[_Item]:
 def is_sound_part(path: Path) -> bool:
     """Whether all of a Parquet file can be read, and its pages match any checksums they have.
 
-    A table's part must also have its columns, because no checksum covers their names.
+    No checksum covers the footer, so its counts and a table's columns are checked too.
     """
-    schema = SCHEMAS.get(path.parents[1].name) if path.parents[2].name == "tables" else None
-    needed = set(schema.columns) - set(schema.added.split()) if schema else set()
     with pa.OSFile(str(path)) as file:
         try:
-            part = pq.ParquetFile(file, page_checksum_verification=True)
-            for group in range(part.num_row_groups):
-                part.read_row_group(group, use_threads=False).validate(full=True)
+            part, rows = pq.ParquetFile(file, page_checksum_verification=True), 0
+            for number in range(part.num_row_groups):
+                (group := part.read_row_group(number, use_threads=False)).validate(full=True)
+                rows += len(group)
+            counted_right, fields = rows == part.metadata.num_rows, set(part.schema_arrow)
         except (pa.ArrowException, OSError, ValueError) as error:
             if isinstance(error, MemoryError) or getattr(error, "errno", None):
                 raise
             return False
-    return needed <= set(part.schema_arrow.names)
+    if path.parents[2].name != "tables" or (table := path.parents[1].name) not in SCHEMAS:
+        return counted_right
+    needed = (f for f in arrow_schema(table) if f.name not in SCHEMAS[table].added.split())
+    return counted_right and fields.issuperset(needed)
 
 
 def set_aside_part(project: Project, path: Path) -> Path:

@@ -42,6 +42,7 @@ def test_cleaning_only_the_tail_gives_the_same_table_as_cleaning_everything(tmp_
     )
 
 
+@pytest.mark.slow
 def test_nights_with_gaps_late_rows_and_an_undo_give_the_table_of_one_cleaning(tmp_path):
     frames = {"island": faulty(80, 2), "next_door": faulty(80, 3)}
     frames["island"].iloc[72 * 24 + 8 : 73 * 24, 0] = np.nan

@@ -12,6 +12,8 @@ from pv_pipeline.storage.project import Project
 from tests.support.folders import context_at, night, table, train, write_readings, write_site
 from tests.support.histories import island_frame
 
+pytestmark = pytest.mark.slow
+
 FRAME = island_frame(75)[["pv_power", "load", "forecast_ghi", "forecast_temp_air"]]
 FRAME["load"] = (FRAME["load"] / 10).round()
 READINGS, TRAINED = ["pv_power", "load"], 30

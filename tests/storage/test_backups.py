@@ -12,6 +12,7 @@ from pv_pipeline.storage.backups import backup_files
 from pv_pipeline.storage.backups.backup_files import restore_backup, write_backup
 from pv_pipeline.storage.backups.scrubbing import without_secrets
 from pv_pipeline.storage.project import Project
+from tests.storage.test_format import ARCHIVES, unpack
 from tests.support.folders import command, night, table, train, write_readings, write_site
 from tests.support.histories import island_frame
 
@@ -57,9 +58,10 @@ def backup(original, tmp_path_factory):
     return path
 
 
-def flip_a_bit(path):
+def flip_bits(path):
     content = bytearray(path.read_bytes())
-    content[len(content) // 3] ^= 1
+    for share in (0.2, 0.3, 0.4):
+        content[int(share * len(content))] ^= 1
     path.write_bytes(content)
 
 
@@ -146,7 +148,7 @@ def test_verify_names_a_damaged_file_and_a_missing_one(project, tmp_path, patter
     paths = sorted(project.warehouse.glob(pattern))
     path = next(p for p in paths if p.suffix != ".zst" or f'"content":"{p.stem}' in index)
     name = path.relative_to(project.root).as_posix()
-    flip_a_bit(path)
+    flip_bits(path)
     result = command(project.root, "verify")
     assert result.exit_code == 1 and f"{name} is damaged" in result.output
     assert write_backup(project, tmp_path / "b.zip").damage == {name: "damaged"}
@@ -157,7 +159,7 @@ def test_verify_names_a_damaged_file_and_a_missing_one(project, tmp_path, patter
         assert result.exit_code == 1 and f"{name} is missing" in result.output
 
 
-@pytest.mark.parametrize("spoil", [flip_a_bit, lambda p: p.write_bytes(p.read_bytes()[:-500])])
+@pytest.mark.parametrize("spoil", [flip_bits, lambda p: p.write_bytes(p.read_bytes()[:-500])])
 def test_a_bad_backup_is_refused_and_leaves_nothing(backup, tmp_path, spoil):
     spoil(path := shutil.copyfile(backup, tmp_path / "b.zip"))
     for arguments in (["verify", path], ["restore", path, tmp_path / "new"]):
@@ -222,3 +224,10 @@ def test_names_of_secrets_and_all_other_text_stay():
     assert without_secrets(text, "x") == (text, [])
     scrubbed, _ = without_secrets("a: &k |\n  hunter\nheaders: {Key: *k}\nb: 1\n", "x")
     assert "hunter" not in scrubbed and yaml.safe_load(scrubbed)["b"] == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ARCHIVES)
+def test_the_warehouse_of_every_format_passes_verify(tmp_path, name):
+    result = command(unpack(name, tmp_path).root, "verify")
+    assert result.exit_code == 0, result.output
