@@ -84,8 +84,9 @@ def _named_files(warehouse: Path, path: Path) -> dict[Path, str | None] | None:
         members = record.get("members", {}).values()
         own = {path.with_name(name): sha256 for name, sha256 in record.get("checksums", {}).items()}
         return own | {path.parents[1] / version / CARD: None for version in members}
-    finished = record.get("fingerprint") is not None
-    return {warehouse / name: None for name in record.get("files", ()) if finished}
+    files = [warehouse / name for name in record.get("files", ()) if record.get("fingerprint")]
+    # A year's part may have been split into months.
+    return {f: None for f in files if f.exists() or not any(f.parent.glob(f"{f.stem}-*.parquet"))}
 
 
 def _faults_of(warehouse: Path, path: Path) -> Iterator[tuple[Path, str]]:

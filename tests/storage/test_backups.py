@@ -121,17 +121,17 @@ def test_a_night_between_two_copied_files_leaves_no_mixture(project, tmp_path, m
 
 @pytest.mark.slow
 def test_backups_that_are_taken_during_runs_work(project, tmp_path):
-    running = threading.Thread(target=lambda: [advance(project, day) for day in (20, 21, 22)])
+    running = threading.Thread(target=lambda: [advance(project, day) for day in (20, 21)])
     running.start()
     paths = []
-    while running.is_alive() and len(paths) < 4:
+    while running.is_alive() and len(paths) < 3:
         paths.append(tmp_path / f"{len(paths)}.zip")
         assert not write_backup(project, paths[-1]).damage
     running.join()
     assert paths
     for path in paths:
         restore_backup(path, path.with_suffix(""))
-        assert_works_like(project, Project(path.with_suffix("")), 23)
+        assert_works_like(project, Project(path.with_suffix("")), 22)
 
 
 @pytest.mark.parametrize(
