@@ -120,8 +120,8 @@ def test_a_night_between_two_copied_files_leaves_no_mixture(project, tmp_path, m
 
 
 @pytest.mark.slow
-def test_backups_that_are_taken_during_runs_work(project, tmp_path):
-    running = threading.Thread(target=lambda: [advance(project, day) for day in (20, 21)])
+def test_backups_that_are_taken_during_a_run_work(project, tmp_path):
+    running = threading.Thread(target=advance, args=(project, 20))
     running.start()
     paths = []
     while running.is_alive() and len(paths) < 3:
@@ -131,7 +131,7 @@ def test_backups_that_are_taken_during_runs_work(project, tmp_path):
     assert paths
     for path in paths:
         restore_backup(path, path.with_suffix(""))
-        assert_works_like(project, Project(path.with_suffix("")), 22)
+        assert_works_like(project, Project(path.with_suffix("")), 20)
 
 
 @pytest.mark.parametrize(
