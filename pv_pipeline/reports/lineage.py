@@ -6,7 +6,6 @@ import pandas as pd
 
 from pv_pipeline.features.history import NEIGHBOUR
 from pv_pipeline.forecasting.basis import read_basis
-from pv_pipeline.forecasting.ensemble import FALLBACK_LEVELS
 from pv_pipeline.reports.outlook import Outlook
 from pv_pipeline.reports.site_status import SiteStatus, of_task
 from pv_pipeline.sites.site import Site
@@ -70,6 +69,9 @@ def _shares(rows: pd.DataFrame) -> pd.Series:
 
 def _blends(rows: pd.DataFrame, basis: str) -> dict[str, pd.Series]:
     """The champion's usual weights, and those that `basis` names if they are different."""
+    # The overview must not wait for the models' libraries to load.
+    from pv_pipeline.models.model import FALLBACK_LEVELS
+
     best = next((level for level in FALLBACK_LEVELS if (rows["rung"] == level).any()), None)
     fallback = read_basis(basis)[0]
     used = fallback if fallback in FALLBACK_LEVELS else _WITHOUT_INPUTS.get(fallback, best)

@@ -298,7 +298,7 @@ def write_report(
         before, pages = _read_record(folder)
         own = [state for state in _states(project.root) if state[0] == "settings.yaml"]
         files = [_states(project.root / name) for name in ("sites", "grids")]
-        setup, tables = _digest([project.root, own, files]), _Tables(project)
+        setup, tables = _digest([project.root.resolve(), own, files]), _Tables(project)
         kept = {path: page for path, page in pages.items() if path not in only}
         if (
             only
