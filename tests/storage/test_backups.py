@@ -73,10 +73,10 @@ def assert_works_like(project, restored, day):
     steps = train(restored, now=midnight(day), evaluate=False)
     assert all(steps[name].skipped for name in ("train_ridge", "train_climatology", "champion"))
     assert sorted(path.name for path in restored.warehouse.glob("models/*/*")) == models
+    # A plan whose step was cut off is issued again a second later.
+    tonight = f"issue_time BETWEEN '{midnight(day)}' AND '{midnight(day) + pd.Timedelta('5min')}'"
     for name in ("forecasts", "dispatch_plans"):
-        ours, theirs = (
-            table(each, name, f"issue_time >= '{midnight(day)}'") for each in (project, restored)
-        )
+        ours, theirs = (table(each, name, tonight) for each in (project, restored))
         assert len(ours)
         pd.testing.assert_frame_equal(ours, theirs)
 
