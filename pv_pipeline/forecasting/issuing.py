@@ -25,6 +25,7 @@ from pv_pipeline.forecasting.calibration import (
     recalibrate,
 )
 from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec, available_inputs
+from pv_pipeline.forecasting.hindcasts import Hindcasts
 from pv_pipeline.forecasting.unmetered import forecast_like
 from pv_pipeline.models.fitting import run_model, with_storms, within_bounds
 from pv_pipeline.models.model import FALLBACK_LEVELS, READINGS, WEATHER, Prediction
@@ -102,8 +103,35 @@ def _hindcast_inputs(
     return inputs.take(calibration_rows(ensemble, inputs, level))
 
 
+def _with_hindcasts(
+    champion: Champion,
+    level: str,
+    inputs: ForecastInputs,
+    past: ForecastInputs,
+    history: History,
+    memory: Hindcasts | None,
+) -> Prediction:
+    """The blends of `inputs`, followed by those of `past`, of which `memory` may have some."""
+    members = champion.weights_for(level)[0].members
+    recipe = f"{level} {sorted(members)} {inputs.spec.level_changes}"
+    recalled = memory.recall(recipe, history, past) if memory and len(past) else None
+    rows = np.setdiff1d(np.arange(len(past)), recalled[0] if recalled else [])
+    # One call of each model serves both, because a call costs far more than a few more rows.
+    both = _blended(champion, level, inputs.followed_by(past.take(rows)))
+    if recalled:
+        made = np.r_[np.arange(len(inputs)), len(inputs) + rows]
+        both = in_order([(made, both), (len(inputs) + recalled[0], recalled[1])])
+    if memory:
+        memory.keep(recipe, history, np.r_[inputs.issue_seconds, past.issue_seconds], both)
+    return both
+
+
 def _calibrated(
-    champion: Champion, level: str, inputs: ForecastInputs, timeline: Timeline
+    champion: Champion,
+    level: str,
+    inputs: ForecastInputs,
+    timeline: Timeline,
+    memory: Hindcasts | None = None,
 ) -> Prediction:
     ensemble = champion.ensemble
     if ensemble.best_level is None or (ensemble.legacy and level != ensemble.best_level):
@@ -112,8 +140,7 @@ def _calibrated(
     first, last = inputs.issue_times[[0, -1]]
     first = max(timeline.first, first - _HINDCASTS - pd.Timedelta(seconds=inputs.spec.delay))
     past, since = _hindcast_inputs(ensemble, level, timeline, first, last), NO_SCORES
-    # One call of each model serves both, because a call costs far more than a few more rows.
-    both = _blended(champion, level, inputs.followed_by(past))
+    both = _with_hindcasts(champion, level, inputs, past, timeline.history, memory)
     if len(past):
         hindcasts, actuals = both.take(np.s_[len(inputs) :]), actuals_on_arrival(past, timeline)
         since = conformity_scores(hindcasts, past, actuals, ensemble.rank(level))
@@ -169,14 +196,19 @@ def issue(
     history: History,
     times: pd.DatetimeIndex,
     weather_known: pd.Timestamp | None = None,
+    memory: Hindcasts | None = None,
 ) -> Issued:
     """Forecast at each issue time, from the best fallback level that its inputs allow.
 
     `weather_known` lets a late forecast use the weather runs that were known by that time.
+    `memory` has the champion's earlier blends and gets the new ones. It changes no forecast.
     """
     spec = champion.ensemble.spec
     parts = [
-        (rows, _issue(champion, judged, times[rows], weather_known))
+        (
+            rows,
+            _issue(champion, judged, times[rows], weather_known, None if weather_known else memory),
+        )
         for rows, judged in judged_histories(history, spec, times)
     ]
     if len(parts) == 1:
@@ -202,6 +234,7 @@ def _issue(
     history: History,
     times: pd.DatetimeIndex,
     weather_known: pd.Timestamp | None,
+    memory: Hindcasts | None,
 ) -> Issued:
     spec = champion.ensemble.spec
     if spec.donor and spec.traits.follows_calendar and champion.ensemble.best_level is None:
@@ -224,7 +257,7 @@ def _issue(
             changed = spec.model_copy(update={"level_changes": (*spec.level_changes, change)})
             adapted = Timeline(history, changed, times[rows[0]] - hindcasts, times[rows[-1]])
         some = inputs_at(adapted, times[rows], weather_known)
-        part = within_bounds(_calibrated(champion, level, some, adapted), some)
+        part = within_bounds(_calibrated(champion, level, some, adapted, memory), some)
         part = with_storms(part, some)
         whole.mean[rows], whole.quantiles[rows], tails[rows] = part.mean, part.quantiles, part.tails
         bases = _basis(ensemble, level, some)

@@ -23,12 +23,15 @@ from pv_pipeline.outputs.latest import export_site
 from pv_pipeline.sites.site import Site, site_tasks, task_key
 from pv_pipeline.stages.cache import Check, Context, StepResult, digest
 from pv_pipeline.stages.graph import (
+    FORECASTS,
     READINGS,
     SiteData,
+    config,
     forecast_inputs,
     forecast_settings,
 )
 from pv_pipeline.stages.operation.failures import Failures
+from pv_pipeline.stages.operation.health import has_sound_models
 from pv_pipeline.stages.operation.live_findings import change_notice, delay_notice, with_arrival
 from pv_pipeline.stages.records import Published
 from pv_pipeline.stages.training.serving_record import (
@@ -40,7 +43,7 @@ from pv_pipeline.stages.training.tasks import history_for, neighbours_used
 from pv_pipeline.storage.forecast_log import read_newest
 from pv_pipeline.storage.histories import load_long_term, load_records
 from pv_pipeline.storage.model_files import DamagedModel, has_version
-from pv_pipeline.storage.model_store import load_champion
+from pv_pipeline.storage.model_store import load_champion, remembering
 from pv_pipeline.storage.owner_status import FORECAST_FIELDS
 from pv_pipeline.storage.tables import Table
 
@@ -88,9 +91,10 @@ def _forecast_task(
     key, errors, too_late = task_key(product, target), list[Exception](), []
     serving = [entry["version"] for entry in usable_champions(context.project, site, key)]
     evaluated: list[str] = []
+    checked = has_sound_models(context, site)
     for version in chain(serving, evaluated):
         try:
-            champion = load_champion(context.project, site.id, version)
+            champion = load_champion(context.project, site.id, version, checked)
             times = _times(context, site, product, champion.ensemble.spec.phase)
             if (times >= (cut_off := pd.Timestamp(champion.ensemble.trained_until))).all():
                 return forecast(champion, times), errors
@@ -114,13 +118,19 @@ def _forecast_task(
 
 
 def _issue(
-    context: Context, champion: Champion, history: History, times: pd.DatetimeIndex
+    context: Context, product: str, champion: Champion, history: History, times: pd.DatetimeIndex
 ) -> Issued:
     """A live forecast that lacked good weather at its issue time may use a run fetched since."""
-    issued = issue(champion, history, times)
+    if context.as_of:
+        return issue(champion, history, times)
+    site, task = history.site, task_key(product, champion.ensemble.spec.target)
+    settings = [config(each.site, without=()) for each in (history, *history.neighbours.values())]
+    key = digest([champion.version, FORECASTS.version, settings])
+    with remembering(context.project, site.id, task, key) as memory:
+        issued = issue(champion, history, times, memory=memory)
     fallback, causes = basis.read_basis(issued.basis[0])
     lacked = fallback == "older_weather" or {basis.NO_WEATHER, basis.OLD_WEATHER} & set(causes)
-    if lacked and context.as_of is None and history.weather:
+    if lacked and history.weather:
         late = issue(champion, history, times, pd.Timestamp(context.started))
         if basis.LATE_WEATHER in late.basis[0]:
             return late
@@ -239,7 +249,7 @@ def publish(context: Context, site: Site, previous: StepResult[Published]) -> St
     def rows_from(
         product: str, champion: Champion, history: History, times: pd.DatetimeIndex
     ) -> pd.DataFrame:
-        spec, issued = champion.ensemble.spec, _issue(context, champion, history, times)
+        spec, issued = champion.ensemble.spec, _issue(context, product, champion, history, times)
         settled = list(issued.inputs.spec.level_changes)
         if notice := change_notice(site, spec.target, settled, issued.change):
             changes[spec.target] = notice

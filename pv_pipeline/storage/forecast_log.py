@@ -2,10 +2,11 @@
 
 from datetime import UTC, datetime
 
+import numpy as np
 import pandas as pd
 
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import monthly_parts, read_table
+from pv_pipeline.storage.tables import monthly_parts, read_arrow, read_table
 
 
 def read_issued(
@@ -30,9 +31,11 @@ def read_newest(
     if until:
         parts = [part for part in parts if part <= f"{until.astimezone(UTC):%Y-%m-%d}"]
         limit = [("issue_time", "<=", pd.Timestamp(until).tz_convert("UTC"))]
-    parts = parts[-2:]
-    issues = read_table(project, table, owner, parts, [*series, "issue_time"], limit, series)
-    oldest = issues.groupby(series, observed=True)["issue_time"].max().min()
-    filters = [("issue_time", ">=", oldest), *limit] if len(issues) else limit
-    rows = read_table(project, table, owner, parts, filters=filters)
-    return rows[rows["issue_time"] == rows.groupby(series)["issue_time"].transform("max")]
+    rows = read_arrow(project, table, owner, parts[-2:], filters=limit)
+    groups, issued = np.zeros(len(rows), np.int64), rows["issue_time"].cast("int64").to_numpy()
+    for name in series:
+        codes = rows[name].combine_chunks().dictionary_encode()
+        groups = groups * len(codes.dictionary) + codes.indices.to_numpy()
+    newest = np.full(groups.max(initial=0) + 1, np.iinfo(np.int64).min)
+    np.maximum.at(newest, groups, issued)
+    return rows.filter(issued == newest[groups]).to_pandas(use_threads=False)

@@ -1,16 +1,19 @@
 """Convert between the rows of the tables and channels, records and histories."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pv_pipeline.core.frames import repeated
 from pv_pipeline.features.history import History, Record
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import Channel, WeatherChannel
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import monthly_parts, parts_since, read_table
+from pv_pipeline.storage.tables import monthly_parts, parts_since, read_arrow
 
 _TIMING = ["step_seconds", "sun_lag_seconds"]
 _RECORD = ["value", "measured", "known_value", "untrusted_from"]
@@ -35,41 +38,69 @@ def _read(
     columns: list[str],
     since: pd.Timestamp | None,
     filters: Sequence[Any] = (),
-) -> pd.DataFrame:
+) -> pa.Table:
     parts = parts_since(project, table, site, since)
     if since is not None:
         filters = [*filters, ("time", ">=", since)]
     columns = ["time", "variable", *_TIMING, *columns]
-    return read_table(project, table, site, parts, columns, list(filters), ["variable"])
+    return read_arrow(project, table, site, parts, columns, list(filters))
 
 
-def _timing(rows: pd.DataFrame) -> tuple[pd.Timedelta, pd.Timedelta]:
-    step, lag = (pd.Timedelta(seconds=int(rows[name].iloc[-1])) for name in _TIMING)
+def _groups(rows: pa.Table, *names: str) -> Iterator[pa.Table]:
+    """Yield the rows that have each value of some columns, in the order of those values."""
+    for value in sorted(pc.unique(rows[names[0]]).to_pylist()):
+        some = rows.filter(pc.equal(rows[names[0]], value))
+        yield from _groups(some, *names[1:]) if names[1:] else [some]
+
+
+def _last(rows: pa.Table, name: str) -> Any:
+    return rows[name][-1].as_py()
+
+
+def _timing(rows: pa.Table) -> tuple[pd.Timedelta, pd.Timedelta]:
+    step, lag = (pd.Timedelta(seconds=_last(rows, name)) for name in _TIMING)
     return step, lag
 
 
-def _by_time(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    return rows.set_index("time")[columns].sort_index()
+def _column(rows: pa.Table, name: str) -> Any:
+    values = np.array(rows[name])
+    return pd.DatetimeIndex(values, tz="UTC", name=name) if values.dtype.kind == "M" else values
+
+
+def _by_time(rows: pa.Table, columns: list[str]) -> pd.DataFrame:
+    values = {name: _column(rows, name) for name in columns}
+    frame = pd.DataFrame(values, _column(rows, "time"), copy=False)
+    return frame if frame.index.is_monotonic_increasing else frame.sort_index()
+
+
+def _channels(rows: pa.Table) -> list[Channel]:
+    return [
+        Channel(
+            _last(some, "variable"),
+            _by_time(some, ["value"])["value"],
+            *_timing(some),
+            _last(some, "modelled"),
+        )
+        for some in _groups(rows, "variable", "modelled")
+    ]
 
 
 def load_channels(project: Project, site: str, since: pd.Timestamp | None = None) -> list[Channel]:
     """A site's readings: at most one measured and one modelled channel for each variable."""
-    return channels_of(_read(project, "readings", site, ["value", "modelled"], since))
+    return _channels(_read(project, "readings", site, ["value", "modelled"], since))
 
 
 def load_modelled(project: Project, site: str) -> list[Channel]:
     """A site's readings from PVGIS."""
     parts = monthly_parts(project, "readings", site, "modelled")
-    return channels_of(read_table(project, "readings", site, parts, categories=["variable"]))
+    return _channels(read_arrow(project, "readings", site, parts))
 
 
 def channels_of(rows: pd.DataFrame) -> list[Channel]:
     """The channels in some rows of `readings`."""
-    groups = rows.groupby(["variable", "modelled"], observed=True) if len(rows) else ()
-    return [
-        Channel(str(variable), _by_time(some, ["value"])["value"], *_timing(some), bool(modelled))
-        for (variable, modelled), some in groups
-    ]
+    if rows.empty:
+        return []
+    return _channels(pa.Table.from_pandas(rows.astype({"variable": str}), preserve_index=False))
 
 
 def load_records(
@@ -83,10 +114,10 @@ def load_records(
     filters = [] if variables is None else [("variable", "in", ["", *variables])]
     rows = _read(project, "observations", site, [*_RECORD, "modelled"], since, filters)
     return {
-        str(variable): Record(
-            _by_time(some, _RECORD), *_timing(some), bool(some["modelled"].iloc[-1])
+        _last(some, "variable"): Record(
+            _by_time(some, _RECORD), *_timing(some), _last(some, "modelled")
         )
-        for variable, some in rows.groupby("variable", observed=True)
+        for some in _groups(rows, "variable")
     }
 
 
@@ -94,16 +125,15 @@ def load_weather(project: Project, site: str, since: pd.Timestamp | None) -> lis
     """A site's weather forecasts by priority: its files, the last first, and then Open-Meteo."""
     columns = ["known_at", "value", "hindsight", "source"]
     rows = _read(project, "weather_forecasts", site, columns, since)
-    groups = list(rows.groupby(["source", "variable"], observed=True))
     return [
         WeatherChannel(
-            str(variable),
-            some[["known_at", "time", "value"]],
+            _last(some, "variable"),
+            pd.DataFrame({n: _column(some, n) for n in ("known_at", "time", "value")}, copy=False),
             *_timing(some),
-            bool(some["hindsight"].any()),
-            str(source),
+            bool(pc.any(some["hindsight"]).as_py()),
+            str(_last(some, "source")),
         )
-        for (source, variable), some in reversed(groups)
+        for some in reversed(list(_groups(rows, "source", "variable")))
     ]
 
 

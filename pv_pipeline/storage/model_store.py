@@ -1,8 +1,9 @@
 """Trained models on disk: a folder for each version, in native formats and never pickled."""
 
+import hashlib
 import uuid
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ from typing import Any
 import numpy as np
 from safetensors.numpy import load, save
 
-from pv_pipeline.core.atomic import PARTIAL, flush, move, remove
+from pv_pipeline.core.atomic import PARTIAL, flush, move, remove, write_atomically
 from pv_pipeline.forecasting.calibration import ConformityScores
 from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec
+from pv_pipeline.forecasting.hindcasts import Hindcasts
 from pv_pipeline.models.model import Model, Prediction
 from pv_pipeline.models.registry import model_class
 from pv_pipeline.storage.model_files import (
@@ -28,7 +30,7 @@ from pv_pipeline.storage.model_files import (
     using,
     with_members,
 )
-from pv_pipeline.storage.paths import models_folder
+from pv_pipeline.storage.paths import cache_folder, models_folder, safe_name
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import with_checksum
 
@@ -125,11 +127,14 @@ def save_champion(
     _write_version(project, site, card, lambda folder: write_ensemble(folder, ensemble, conformity))
 
 
-def load_champion(project: Project, site: str, version: str) -> Champion:
+def load_champion(project: Project, site: str, version: str, checked: bool = False) -> Champion:
     """A stored champion. Its members' files are checked now, and loaded when they are needed.
-    A part that is damaged or cannot be loaded is set aside and raises `DamagedModel`."""
+    A part that is damaged or cannot be loaded is set aside and raises `DamagedModel`.
+
+    If they were `checked` before and have not been written since, only those that run are checked.
+    """
     with loading(project, site, version):
-        require_sound(project, site, with_members(project, site, version))
+        require_sound(project, site, [version] if checked else with_members(project, site, version))
         members = read_card(project, site, version)["members"]
         ensemble, conformity = read_ensemble(models_folder(project, site) / version)
         return Champion(
@@ -139,6 +144,28 @@ def load_champion(project: Project, site: str, version: str) -> Champion:
             conformity,
             lambda name: using(project, site, members[name]),
         )
+
+
+@contextmanager
+def remembering(project: Project, site: str, task: str, key: str) -> Iterator[Hindcasts]:
+    """Yield a task's stored hindcasts, if they were made under `key`, and store the new ones.
+
+    They can be made again, so a damaged file or a full disk only costs time.
+    """
+    path, memory = cache_folder(project, "hindcasts", site) / f"{safe_name(task)}.bin", Hindcasts()
+
+    def checksum(content: bytes) -> bytes:
+        return hashlib.sha256(key.encode() + content).digest()
+
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if stored[:32] == checksum(stored[32:]):
+            memory.arrays = load(stored[32:])
+    yield memory
+    if memory.renewed:
+        content = save({name: np.ascontiguousarray(a) for name, a in memory.renewed.items()})
+        with suppress(OSError):
+            write_atomically(path, checksum(content) + content, durable=False)
 
 
 def delete_versions(project: Project, site: str, versions: Iterable[str]) -> None:

@@ -52,10 +52,10 @@ def _to_arrow(table: str, owner: str, frame: pd.DataFrame) -> pa.Table:
     if frame.empty:
         return schema.empty_table()
     columns = [pa.repeat(owner, len(frame))]
-    frame = frame.assign(
-        **{name: None for name in SCHEMAS[table].added.split() if name not in frame}
-    )
     for field in list(schema)[1:]:
+        if field.name not in frame and field.name in SCHEMAS[table].added.split():
+            columns.append(pa.nulls(len(frame), field.type))
+            continue
         column = pa.array(frame[field.name], from_pandas=True)
         empty = column.null_count == len(column)
         columns.append(
@@ -221,6 +221,24 @@ def last_rows(path: Path, count: int) -> pa.Table:
     return rows.slice(max(0, len(rows) - count))
 
 
+def read_arrow(
+    project: Project,
+    table: str,
+    owner: str,
+    parts: Iterable[str] | None = None,
+    columns: list[str] | None = None,
+    filters: list[Any] | None = None,
+) -> pa.Table:
+    """Return what `read_table` does in Arrow, which spares the conversion."""
+    if parts is None:
+        paths = part_files(project, table, owner)
+    else:
+        named = {part_file(project, table, owner, part) for part in parts}
+        paths = sorted(path for path in named if path.exists())
+    found = [_read(path, table, columns, filters) for path in paths]
+    return pa.concat_tables(found or [_filtered(arrow_schema(table).empty_table(), columns, None)])
+
+
 def read_table(
     project: Project,
     table: str,
@@ -231,14 +249,7 @@ def read_table(
     categories: list[str] | None = None,
 ) -> pd.DataFrame:
     """Return an owner's rows from all parts, or the named ones. `filters` are like pyarrow's."""
-    if parts is None:
-        paths = part_files(project, table, owner)
-    else:
-        named = {part_file(project, table, owner, part) for part in parts}
-        paths = sorted(path for path in named if path.exists())
-    schema = arrow_schema(table)
-    found = [_read(path, table, columns, filters) for path in paths]
-    rows = pa.concat_tables(found or [schema.empty_table().select(columns or schema.names)])
+    rows = read_arrow(project, table, owner, parts, columns, filters)
     return rows.to_pandas(categories=categories, use_threads=False)
 
 
@@ -249,17 +260,33 @@ def merge_rows(
     Table(project, table, owner).upsert(frame, part=part)
 
 
-def _same_issue(old: pd.DataFrame, new: pd.DataFrame) -> bool:
-    if len(old) != len(new):
-        return False
-    for name in old.columns.difference(_NOT_COMPARED):
-        ours, theirs = old[name].to_numpy(), new[name].to_numpy()
-        if ours.dtype.kind == theirs.dtype.kind == "f":
-            if not np.allclose(ours, theirs, atol=2e-4, equal_nan=True):
-                return False
-        elif not old[name].array.equals(new[name].array):
-            return False
-    return True
+def _same_issue(old: pa.Table, new: pa.Table) -> bool:
+    def is_same(name: str) -> bool:
+        if not pa.types.is_floating(old[name].type):
+            return old[name].equals(new[name])
+        return np.allclose(old[name].to_numpy(), new[name].to_numpy(), atol=2e-4, equal_nan=True)
+
+    return len(old) == len(new) and all(
+        is_same(n) for n in old.column_names if n not in _NOT_COMPARED
+    )
+
+
+def _sorted(rows: pa.Table, key: list[str]) -> pa.Table:
+    return rows.sort_by([(name, "ascending") for name in key])
+
+
+def _last_of_each(rows: pa.Table, key: list[str]) -> pa.Table:
+    """Sort rows by their key, and keep the last of those that share one."""
+    rows, repeated = _sorted(rows, key), np.ones(len(rows) - 1, bool)
+    for name in key:
+        this, following = rows[name][:-1], rows[name][1:]
+        both_null = pc.and_(this.is_null(), following.is_null())
+        repeated &= pc.coalesce(pc.equal(this, following), both_null).to_numpy()
+    return rows.filter(np.append(~repeated, True)) if repeated.any() else rows
+
+
+def _having(rows: pa.Table, values: dict[str, Any]) -> pa.ChunkedArray:
+    return reduce(pc.and_, (pc.equal(rows[name], value) for name, value in values.items()))
 
 
 @dataclass(frozen=True)
@@ -286,61 +313,82 @@ class Table:
         """Return the rows of all parts, or of the named ones. `filters` are like pyarrow's."""
         return read_table(self.project, self.name, self.owner, parts, columns, filters)
 
-    def write(self, rows: pd.DataFrame, part: str = "all") -> None:
+    def write(self, rows: pd.DataFrame | pa.Table, part: str = "all") -> None:
         """Replace one part."""
         write_part(self.project, self.name, self.owner, rows, part, self.durable)
 
-    def _typed(self, rows: pd.DataFrame) -> pd.DataFrame:
-        return _to_arrow(self.name, self.owner, rows).to_pandas(use_threads=False)
+    def _by_part(
+        self, rows: pd.DataFrame, by: str | None, part: str = "all"
+    ) -> dict[str, pa.Table]:
+        parts = by_month(rows, by, unit=self.unit) if by else {part: rows}
+        return {
+            name: _to_arrow(self.name, self.owner, some)
+            for name, some in parts.items()
+            if len(some)
+        }
 
-    def upsert(self, rows: pd.DataFrame, by: str | None = None, part: str = "all") -> None:
-        """Add rows to `part`, or to the parts of their time `by`, replacing any with their key."""
-        if rows.empty:
-            return
-        key, rows = SCHEMAS[self.name].key.split(), self._typed(rows)
-        for name, new in (by_month(rows, by, unit=self.unit) if by else {part: rows}).items():
-            merged = stacked([self.read([name]), new]).drop_duplicates(key, keep="last")
-            self.write(merged.sort_values(key), name)
+    def _stored(self, part: str) -> pa.Table:
+        return read_part(self.project, self.name, self.owner, part)
+
+    def upsert(
+        self, rows: pd.DataFrame | list[dict[str, Any]], by: str | None = None, part: str = "all"
+    ) -> None:
+        """Add rows to `part`, or a frame's to the parts of their time `by`.
+
+        A row replaces one that has the same key.
+        """
+        if isinstance(rows, list):
+            schema = arrow_schema(self.name)
+            owned = [row | {schema.names[0]: self.owner} for row in rows]
+            parts = {part: pa.Table.from_pylist(owned, schema)} if rows else {}
+        else:
+            parts = self._by_part(rows, by, part)
+        for name, new in parts.items():
+            merged = pa.concat_tables([self._stored(name), new])
+            self.write(_last_of_each(merged, SCHEMAS[self.name].key.split()), name)
 
     def replace_from(self, start: pd.Timestamp, rows: pd.DataFrame, by: str, **equal: str) -> None:
         """Put `rows` in place of those from the time `start` on that have the values in `equal`."""
-        parts = by_month(rows, by, unit=self.unit)
+        parts = self._by_part(rows, by)
         for name in sorted({*parts, *parts_since(self.project, self.name, self.owner, start)}):
-            stored = self.read([name])
-            replaced = stored[by] >= start
-            for column, value in equal.items():
-                replaced &= stored[column] == value
-            if name in parts or replaced.any():
-                self.write(stacked([stored[~replaced], parts.get(name, pd.DataFrame())]), name)
+            stored = self._stored(name)
+            replaced = pc.greater_equal(stored[by], pa.scalar(start))
+            kept = stored.filter(
+                pc.invert(pc.and_(replaced, _having(stored, equal)) if equal else replaced)
+            )
+            rows_now = pa.concat_tables([kept, parts[name]]) if name in parts else kept
+            if not rows_now.equals(stored):
+                self.write(rows_now, name)
 
     def issue(
         self, rows: pd.DataFrame, series: list[str], now: datetime | None = None
     ) -> pd.DataFrame:
-        """Add what was issued, and return the rows of the replays that were refused.
+        """Add what was issued, and return `series` and `issue_time` of each row that was refused.
 
         An issue is the rows with one `issue_time` and one value of the columns `series`. A replay
         never replaces a live issue, and an equal issue changes nothing. Otherwise the earlier issue
         moves to the table `superseded_NAME`, if there is one, where `now` dates it.
         """
         key, issue = SCHEMAS[self.name].key.split(), [*series, "issue_time"]
-        rows = self._typed(rows).sort_values(key, ignore_index=True)
-        refused = np.zeros(len(rows), bool)
-        for part, fresh in by_month(rows, "issue_time", unit=self.unit).items():
-            stored, replaced = self.read([part]), []
-            again = stored[stored["issue_time"].isin(fresh["issue_time"])]
-            for values, old in again.sort_values(key).groupby(issue) if len(again) else ():
-                new = fresh[(fresh[issue] == list(values)).all(axis=1)]
-                if new.empty:
+        refused = [arrow_schema(self.name).empty_table()]
+        for part, fresh in self._by_part(rows, "issue_time").items():
+            stored, fresh, replaced = self._stored(part), _sorted(fresh, key), []
+            again = stored.filter(pc.is_in(stored["issue_time"], pc.unique(fresh["issue_time"])))
+            for values in {tuple(row.values()) for row in again.select(issue).to_pylist()}:
+                named = dict(zip(issue, values, strict=True))
+                old = _sorted(again.filter(_having(again, named)), key)
+                if not len(new := fresh.filter(is_new := _having(fresh, named))):
                     continue
-                refused[new.index] = new["replay"].iloc[0] and not old["replay"].iloc[0]
-                if refused[new.index[0]] or _same_issue(old, new):
-                    fresh = fresh.drop(index=new.index)
+                is_refused = new["replay"][0].as_py() and not old["replay"][0].as_py()
+                refused += [new] if is_refused else []
+                if is_refused or _same_issue(old, new):
+                    fresh = fresh.filter(pc.invert(is_new))
                 else:
-                    replaced.append(old)
-                    stored = stored.drop(index=old.index)
+                    replaced.append(old.to_pandas(use_threads=False))
+                    stored = stored.filter(pc.invert(_having(stored, named)))
             if replaced and (superseded := f"superseded_{self.name}") in SCHEMAS:
                 earlier = stacked(replaced).assign(superseded_at=now)
                 Table(self.project, superseded, self.owner).upsert(earlier, part=part)
             if len(fresh):
-                self.write(stacked([stored, fresh]).sort_values(key), part)
-        return rows[refused]
+                self.write(_sorted(pa.concat_tables([stored, fresh]), key), part)
+        return pa.concat_tables(refused).select(issue).to_pandas(use_threads=False)

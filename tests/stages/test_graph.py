@@ -12,7 +12,8 @@ import pytest
 from pv_pipeline.stages import graph, input_selection
 from pv_pipeline.stages.cache import Context, Step, refresh
 from pv_pipeline.stages.grids import grid_steps
-from pv_pipeline.storage import database
+from pv_pipeline.stages.training import serving_record
+from pv_pipeline.storage import database, state, tables
 from pv_pipeline.storage.paths import state_file
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import read_state
@@ -74,8 +75,15 @@ class Watcher:
             patch.setattr(Step, "call", watched_call)
             patch.setattr(Context, "result", watched_result)
             patch.setattr(Path, "replace", watched_move)
-            for where, name in [(Path, "open"), (pa, "OSFile"), (pq, "read_table")]:
+            for where, name in [
+                (Path, "open"),
+                (pa, "OSFile"),
+                (pq, "read_table"),
+                (tables, "_read"),
+                (state, "read_record"),
+            ]:
                 patch.setattr(where, name, watched(getattr(where, name)))
+            patch.setattr(serving_record, "read_record", state.read_record)
             patch.setattr(database, "_connect", lambda *_: pytest.fail("A step used SQL."))
             yield
 

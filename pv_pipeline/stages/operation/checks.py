@@ -1,11 +1,9 @@
 """Checks of a table against its schema."""
 
-import pyarrow.parquet as pq
-
 from pv_pipeline.stages.cache import Check
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
-from pv_pipeline.storage.tables import arrow_schema, part_file
+from pv_pipeline.storage.tables import arrow_schema, part_file, read_part
 
 
 def table_checks(project: Project, table: str, owner: str, parts: list[str]) -> list[Check]:
@@ -14,12 +12,12 @@ def table_checks(project: Project, table: str, owner: str, parts: list[str]) -> 
     key = SCHEMAS[table].key.split()[1:]
     for part in parts:
         path = part_file(project, table, owner, part)
-        if pq.read_schema(path) != arrow_schema(table):
+        if (written := read_part(project, table, owner, part)).schema != arrow_schema(table):
             wrong.append(path.name)
             continue
-        keys = pq.read_table(path, columns=key)
+        keys = written.select(key)
         rows += len(keys)
-        repeats += len(keys) - len(keys.group_by(key).aggregate([]))
+        repeats += len(keys) - len(keys.group_by(key, use_threads=False).aggregate([]))
     remedy = "Move them out of the warehouse and run again, which computes them again."
     return [
         Check(

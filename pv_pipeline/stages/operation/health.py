@@ -213,6 +213,14 @@ def _holds(context: Context, status: Status, part: str) -> bool:
     return part in status.stamps and status.stamps[part] == _stamp(context, status.sources[part])
 
 
+def has_sound_models(context: Context, site: Site) -> bool:
+    """Return whether the serving models were found sound, and have not been written since."""
+    stored = read_status(context.project, site.id)
+    if stored is None or any(found.alert == "damage" for found in stored.findings):
+        return False
+    return _holds(context, stored, _TRAINING)
+
+
 def status_of(context: Context, subject: str, is_grid: bool = False, store: bool = False) -> Status:
     """Return the status of a site or a grid. What changed since the last run is worked out again.
 
