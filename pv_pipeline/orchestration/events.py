@@ -51,8 +51,8 @@ def _origins(context: Context, site: Site, every_month: bool) -> dict[str, Any]:
     paths = (project.root / f"sites/{site.id}.{end}" for end in ("yaml", "yml"))
     return {
         "site file": next(filter(lambda path: path.exists(), paths), None),
-        "sources": "\n".join(dict.fromkeys(map(str, given))),
-        "raw files": "\n".join(names[:_FILES_NAMED] + more),
+        "sources": ", ".join(dict.fromkeys(map(str, given))),
+        "raw files": ", ".join(names[:_FILES_NAMED] + more),
     }
 
 
@@ -88,7 +88,7 @@ def _metadata(
     texts: dict[str, Any] = {
         "notes": "\n".join(result.notes),
         "problems": "\n".join(result.problems),
-        "checks passed": "\n".join(check.name for check in result.checks if check.passed),
+        "checks passed": ", ".join(check.name for check in result.checks if check.passed),
     }
     if step in (graph.SITE_FILE, graph.READINGS, graph.WEATHER, graph.FORECASTS):
         site = context.sites[owner]

@@ -164,7 +164,7 @@ def test_the_lineage_shows_neighbours_history_and_feedback(empty):
     assert parents("history") >= {"observations", "neighbour_observations", "weather_forecasts"}
     assert "previous_live_scores" in parents("training_data")
     assert parents("net_load") == {"forecasts", "backtests", "observations"}
-    assert parents("dispatch_plans") == {"net_load"}
+    assert parents("dispatch_plans") == {"net_load", "forecasts", "observations"}
     assert "neighbour_weather_forecasts" in parents("forecasts") & parents("history")
 
 

@@ -217,7 +217,7 @@ def test_dagster_dev_runs_the_demos_night_from_its_ui(tmp_path):
                 page.get_by_role("link", name="http://127.0.0.1").first.click()
             assert opened.value.url.startswith(re.search(r"Report: (\S+)", log.read_text())[1])
         finally:
-            process.send_signal(signal.SIGINT)
+            process.terminate()
     wait_for(lambda: not processes_serving(project), "the processes to end", 60)
 
 
