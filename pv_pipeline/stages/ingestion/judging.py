@@ -91,6 +91,25 @@ def _valued_times(channel: Channel | WeatherChannel) -> pd.DatetimeIndex:
     return _times(channel.values.dropna())
 
 
+def channel_fault(
+    site: Site, channel: Channel | WeatherChannel, new: pd.Series, stored: Channel
+) -> tuple[Fault | None, bool]:
+    """Return why one channel holds its arrival, if it does, and whether all of its rows may stay.
+
+    `new` has its values on the intervals of `stored`. Of readings, only those that the site
+    forecasts are judged, so that a broken thermometer does not hold back the load.
+    """
+    if isinstance(channel, WeatherChannel):
+        faults = weather_faults(site, [channel], {channel.variable: stored.values})
+        wrong = (Fault("weather", each.reason) for each in faults if each.share >= _BAD_WEATHER)
+        return next(wrong, None), not faults
+    targets = {target for _, target in site_tasks(site)} or TARGET_TRAITS
+    if channel.variable not in targets or channel.modelled:
+        return None, True
+    step = max(stored.step, channel.step)
+    return readings_fault(site, channel.variable, new, stored.values.dropna(), step), True
+
+
 @dataclass
 class _Change:
     """What one channel of an arrival does to the stored one. `new` has no NaN."""
@@ -128,7 +147,6 @@ class Judge:
         self._stored = _stored_channels(self.rows, issued)
         # Files that come together at the start are not judged by each other: any may be wrong.
         self._established = set(self._stored)
-        self._targets = {target for _, target in site_tasks(self.site)} or set(TARGET_TRAITS)
 
     def judge(self, version: NewVersion, history: SourceHistory, places: list[int]) -> None:
         """List a version, and set its state. `places` are the positions of its sources."""
@@ -241,16 +259,11 @@ class Judge:
         if arrival in self.other_plant:
             return Fault("other_plant", self.other_plant[arrival])
         for change in (each for each in changes if each.key in self._established):
-            channel, stored = change.channel, self._stored[change.key].channel
-            if isinstance(channel, WeatherChannel):
-                faults = weather_faults(self.site, [channel], {channel.variable: stored.values})
-                if wrong := next((each for each in faults if each.share >= _BAD_WEATHER), None):
-                    return Fault("weather", wrong.reason)
-                change.exact = change.exact and not faults
-            elif channel.variable in self._targets and not channel.modelled:
-                known, step = stored.values.dropna(), max(stored.step, channel.step)
-                if fault := readings_fault(self.site, channel.variable, change.new, known, step):
-                    return fault
+            stored = self._stored[change.key].channel
+            fault, is_clean = channel_fault(self.site, change.channel, change.new, stored)
+            if fault:
+                return fault
+            change.exact = change.exact and is_clean
         return None
 
     def _take(
