@@ -55,6 +55,13 @@ def _written(table: Table) -> Text:
     return Text(_columns(table), header.encode(), "\n".join([*lines, ""]).encode(), "\t")
 
 
+def under_header(raw: bytes, header: bytes, encoding: str | None) -> Text | None:
+    """Return a text file's table without a search for it, if it starts with a known header."""
+    if header and is_text(raw) and (text := to_utf8(raw, encoding)[0]).startswith(header):
+        return Text([header], header, text[len(header) :])
+    return None
+
+
 def as_texts(raw: bytes, formats: list[FileFormat]) -> dict[str | None, Text]:
     """Return each table of a file, by its sheet. Sheets that no format reads today are included."""
     raw, first = unpacked(raw), formats[0]

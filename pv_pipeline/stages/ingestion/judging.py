@@ -161,7 +161,8 @@ class Judge:
         changes = [
             c for place, data in zip(places, found, strict=True) for c in self._compare(place, data)
         ]
-        fault = self._fault(first.id, changes) if checked else None
+        fault = self._fault(first.id, changes)
+        fault = fault if checked else None
         _count(listing, changes)
         if future and not fault and any(len(change.new) for change in changes):
             later = future.model_copy(update={"arrival": arrival_id(first.id, until)})
@@ -256,15 +257,15 @@ class Judge:
         return changes
 
     def _fault(self, arrival: str, changes: list[_Change]) -> Fault | None:
-        if arrival in self.other_plant:
-            return Fault("other_plant", self.other_plant[arrival])
+        faults = []
         for change in (each for each in changes if each.key in self._established):
             stored = self._stored[change.key].channel
             fault, is_clean = channel_fault(self.site, change.channel, change.new, stored)
-            if fault:
-                return fault
             change.exact = change.exact and is_clean
-        return None
+            faults += [fault] if fault else []
+        if arrival in self.other_plant:
+            return Fault("other_plant", self.other_plant[arrival])
+        return next(iter(faults), None)
 
     def _take(
         self,

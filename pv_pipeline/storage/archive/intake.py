@@ -35,6 +35,7 @@ _JOINED_LINES = 2_000
 _CANDIDATES = 8
 # Another file is the earlier version only if this share of its lines is still there.
 _LEAST_SHARED = 0.3
+_LONG_HEADER = 10_000
 
 
 class Version(NamedTuple):
@@ -101,25 +102,36 @@ def update_settings(index: Index, sources: list[FileSource], root: Path) -> None
         history.after = list(takewhile(path.__ne__, paths))
         if history.settings[-1:] != [same]:
             history.settings[len(history.settings) - (not history.settings_work) :] = [same]
-            history.settings_work = False
+            history.settings_work, history.header = False, ""
             # New settings may read what could not be read, or did not fit.
             for arrival in history.arrivals:
                 if not arrival.accepted or arrival.state == "held":
                     arrival.accepted = None
 
 
+def _tables(
+    archive: Archive, history: SourceHistory, *digests: str
+) -> list[dict[str | None, increments.Text]]:
+    """The tables of some versions of a file, by sheet."""
+    formats, versions = history.settings[-1], [archive.get(sha256) for sha256 in digests]
+    header, encoding = history.header.encode(), formats[0].encoding
+    known = [increments.under_header(raw, header, encoding) for raw in versions]
+    if all(known):
+        return [{None: text} for text in known if text]
+    tables = [increments.as_texts(raw, [*formats]) for raw in versions]
+    if (text := tables[0].get(None)) and text.separator is None and len(text.header) < _LONG_HEADER:
+        history.header = text.header.decode(errors="replace")
+    return tables
+
+
 def _arrivals(
     archive: Archive, history: SourceHistory, whole: Arrival, scan: Scan, context: int
 ) -> list[Arrival]:
     """The whole file, or each of its tables' new lines if it shares some with its predecessor."""
-
-    def texts(sha256: str) -> dict[str | None, increments.Text]:
-        return increments.as_texts(archive.get(sha256), [*history.settings[-1]])
-
     if (earlier := scan.earlier[whole.sha256]) is None:
         return [whole]
     try:
-        new, old = texts(whole.sha256), texts(earlier)
+        new, old = _tables(archive, history, whole.sha256, earlier)
     except FileError:
         return [whole]
     # A mended file may hold good lines that came with the bad ones, and so were never used.
@@ -135,7 +147,8 @@ def _arrivals(
         return [arrival.model_copy(update={"settings": whole.settings}) for arrival in same]
     # A line that a version in between had changed is new again.
     with suppress(FileError):
-        for sheet, text in texts(waiting).items() if waiting not in (earlier, whole.sha256) else ():
+        between = waiting not in (earlier, whole.sha256)
+        for sheet, text in _tables(archive, history, waiting)[0].items() if between else ():
             if sheet in old and not text.body.startswith(old[sheet].body):
                 both = set(text.body.splitlines(True)).__contains__
                 body = b"".join(filter(both, old[sheet].body.splitlines(True)))
