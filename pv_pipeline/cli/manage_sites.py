@@ -1,5 +1,8 @@
 """The commands that take data away or move it: `forget`, `remove-site` and `rename-site`."""
 
+import json
+import re
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +16,7 @@ from pv_pipeline.core.glossary import GLOSSARY
 
 if TYPE_CHECKING:
     import pandas as pd
+    import yaml
 
     from pv_pipeline.sites.site import Site
     from pv_pipeline.stages.cache import Context
@@ -130,14 +134,39 @@ def forget(
     click.echo(f"Removed {gone:,} readings. Next: {command_line(root, 'run')}")
 
 
+def _mentions(node: "yaml.Node | None", key: object = None) -> Iterator["yaml.ScalarNode"]:
+    """The places where a site file names another site."""
+    import yaml
+
+    if isinstance(node, yaml.MappingNode):
+        for name, value in node.value:
+            yield from _mentions(value, name.value)
+    elif isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            yield from _mentions(item, key)
+    elif isinstance(node, yaml.ScalarNode) and key in ("neighbours", "reuse", "like"):
+        yield node
+
+
+def _with_site_renamed(text: str, old: str, new: str) -> str:
+    """Return a valid site file's text, with `new` wherever it names the site `old`. Comments
+    stay."""
+    import yaml
+
+    nodes = {node for node in _mentions(yaml.compose(text)) if node.value == old}
+    written = new if re.fullmatch(r"[a-z]\w{5,}", new) else json.dumps(new, ensure_ascii=False)
+    for node in sorted(nodes, key=lambda node: -node.start_mark.index):
+        text = text[: node.start_mark.index] + written + text[node.end_mark.index :]
+    return text
+
+
 def _mentioning(project: "Project", old: str, new: str) -> dict[Path, str]:
     """The other site files that name `old`, each with its text after a change to `new`."""
     from pv_pipeline.sites.loading import read_text
-    from pv_pipeline.sites.mentions import with_site_renamed
 
     files = project.site_files()
     texts = {files[other]: read_text(files[other]) for other in project.sites()[0] if other != old}
-    changed = {path: with_site_renamed(text, old, new) for path, text in texts.items()}
+    changed = {path: _with_site_renamed(text, old, new) for path, text in texts.items()}
     return {path: text for path, text in changed.items() if text != texts[path]}
 
 

@@ -14,8 +14,9 @@ from pv_pipeline.sites.service_sources import OpenMeteoSource
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import WeatherChannel
 from pv_pipeline.stages.cache import Context, StepResult, digest, is_intact
+from pv_pipeline.stages.ingestion.archived_data import FileData, RebuildNeeded
 from pv_pipeline.stages.ingestion.fetched_weather import fetch_online
-from pv_pipeline.stages.ingestion.file_tables import FileData, FileTable, RebuildNeeded
+from pv_pipeline.stages.ingestion.file_tables import FileTable
 from pv_pipeline.stages.ingestion.source_steps import READINGS, WEATHER, Weather
 from pv_pipeline.storage.histories import long_rows
 

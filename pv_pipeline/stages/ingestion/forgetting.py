@@ -14,7 +14,7 @@ from pv_pipeline.core.frames import stacked
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, Step, refresh
 from pv_pipeline.stages.graph import OBSERVATIONS, READINGS, WEATHER
-from pv_pipeline.stages.ingestion.file_tables import INHERITED, FileTable, write_inherited
+from pv_pipeline.stages.ingestion.archived_data import INHERITED, ArchivedData, write_inherited
 from pv_pipeline.stages.readings import file_rows
 from pv_pipeline.storage.archive import listings
 from pv_pipeline.storage.archive.index import (
@@ -194,7 +194,7 @@ def _without_files(history: SourceHistory, names: set[str]) -> None:
 
 def readings_only_in(context: Context, site: Site, names: set[str]) -> pd.DataFrame:
     """The stored readings that no other file gives, which forgetting these files would remove."""
-    stored, files = _stored(context, site), FileTable(context, site, READINGS)
+    stored, files = _stored(context, site), ArchivedData(context, site, READINGS)
     with lock(context.project, site.id, READINGS.name):
         for history in files.open().paths.values():
             _without_files(history, names)

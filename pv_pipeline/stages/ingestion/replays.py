@@ -11,7 +11,7 @@ from pv_pipeline.features.history import History, Record
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import WeatherChannel
 from pv_pipeline.stages.cache import Context
-from pv_pipeline.stages.ingestion.file_tables import FileTable
+from pv_pipeline.stages.ingestion.archived_data import ArchivedData
 from pv_pipeline.stages.ingestion.source_steps import READINGS, WEATHER, Weather
 from pv_pipeline.stages.readings import file_rows
 from pv_pipeline.stages.weather_forecasts import WeatherRows
@@ -47,7 +47,7 @@ def _readings(
         fillers = [] if running else [each for each in reversed(used) if each.id in ids]
         return fillers + [each for each in used if each.id not in ids]
 
-    files = FileTable(context, site, READINGS)
+    files = ArchivedData(context, site, READINGS)
     with lock(context.project, site.id, READINGS.name):
         files.open()
         rows = stacked(file_rows(files.read_used(choose), {}))
@@ -70,7 +70,7 @@ def _weather(context: Context, history: History, later: pd.DataFrame) -> list[We
         source.set_apart(ids)
         return [each for each in source.used(waiting=False) if each.id not in ids]
 
-    files = FileTable(context, site, WEATHER)
+    files = ArchivedData(context, site, WEATHER)
     with lock(context.project, site.id, WEATHER.name):
         files.open()
         rows = stacked(WeatherRows(site, Weather())(files.read_used(choose)))
