@@ -1,6 +1,7 @@
 """The interface that every source has, and the registry of sources by their `kind`."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -46,6 +47,13 @@ class BaseSource(Strict):
     built_in: ClassVar[bool] = True
     # The key of the report's text with the credit that the service's terms ask for.
     credit_key: ClassVar[str] = ""
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        """Digests are made of this text too, so it leaves out the keys that dumps leave out."""
+        for name, value in super().__repr_args__():
+            field = type(self).model_fields.get(name or "")
+            if not (field and field.exclude_if and field.exclude_if(value)):
+                yield name, value
 
     @property
     def gives_weather(self) -> bool:

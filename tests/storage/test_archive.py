@@ -440,3 +440,17 @@ def test_a_damaged_archive_costs_no_reading_if_its_advice_is_followed(site, dama
     assert site.values() == hours(0, 168)
     site.write("export", hours(120, 192))
     assert site.values() == hours(0, 192)
+
+
+def test_new_keys_at_their_defaults_make_no_upgraded_warehouse_read_everything_again(meter):
+    meter.write("a.csv", hours(0, 48))
+    assert meter.run().record.files["recipe"] == "0352f6d4cffcbf14"
+
+
+def test_a_copy_for_comparison_that_a_power_cut_left_blank_costs_nothing(meter):
+    roll(meter, 4)
+    archive = Archive(archive_folder(meter.project, "readings", "a"))
+    copy = archive.read_index().paths["data/*"].files["data/export"].sha256
+    (archive.folder / f"{copy[:32]}.zst").write_bytes(b"")
+    meter.write("export", hours(48, 120))
+    assert meter.values() == hours(0, 120)

@@ -7,7 +7,7 @@ made again from its first new row on, and after a change to a source's settings 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import replace
 from datetime import UTC
 from functools import partial
 from typing import Any
@@ -34,7 +34,7 @@ from pv_pipeline.stages.ingestion.sources import Source
 from pv_pipeline.storage.archive import intake, listings
 from pv_pipeline.storage.archive.index import Listing
 from pv_pipeline.storage.state import lock
-from pv_pipeline.storage.tables import Table, by_month, monthly_parts, part_file
+from pv_pipeline.storage.tables import Table, by_month, monthly_parts, part_file, read_part
 
 # Rows before the first new one that are read too, for counters and to show the step.
 _CONTEXT_SECONDS = 3 * DAY
@@ -53,11 +53,11 @@ def _add_sources(context: Context, site: Site, kind: str, origins: list[Origin])
         months[f"{origin.arrived_at:%Y-%m}"].append(origin)
     with lock(context.project, site.id, "sources"):
         for month, some in months.items():
-            known = table.read([month], ["location", "sha256"]).itertuples(index=False, name=None)
-            keys = set(known)
+            known = read_part(context.project, table.name, site.id, month)
+            keys = set(zip(known["location"].to_pylist(), known["sha256"].to_pylist(), strict=True))
             new = [origin for origin in some if (origin.location, origin.sha256) not in keys]
-            rows = [asdict(each) | {"kind": kind, "recorded_at": context.started} for each in new]
-            table.upsert(pd.DataFrame(rows), part=month)
+            rows = [vars(each) | {"kind": kind, "recorded_at": context.started} for each in new]
+            table.upsert(rows, part=month)
             added += new
     return added
 
@@ -119,8 +119,9 @@ def write_months(
 def _append_months(
     table: Table, prefix: str, frames: list[pd.DataFrame], digests: dict[str, str]
 ) -> dict[str, str]:
-    """Add rows whose keys the table lacks. Returns the digests of its parts afterwards."""
-    written = dict(digests)
+    """Add rows to the table, and return the digests of its parts afterwards."""
+    # A part that a power cut has torn is made again from the archive.
+    written, table = dict(digests), replace(table, durable=False)
     for part, rows in by_month(stacked(frames), "time", prefix).items():
         written[part] = str((int(written.get(part, 0)) + _row_hashes(rows)) % 2**64)
         table.upsert(rows, part=part)
@@ -167,7 +168,7 @@ class FileTable(ArchivedData):
             raise
         read = [path for path in self._scans if path not in self._failed]
         index.reads += not current or any(index.paths[path].waiting() for path in read)
-        new = self._mark_read(judge, read)
+        new = self._mark_read(judge)
         self._save([*unlisted.values(), *new], read)
         if self._failed and not (read or has_other_sources):
             raise FileError("\n".join(self._failed.values()))
@@ -281,24 +282,24 @@ class FileTable(ArchivedData):
                 self._failed[path] = str(error)
         return self._read_again(history, history.used(waiting=False))
 
-    def _mark_read(self, judge: Judge, paths: list[str]) -> list[Listing]:
+    def _unreadable(self, judge: Judge, path: str) -> list[Listing]:
+        """The listings of the arrivals that this run could not read. Their error is the alert."""
+        reason = self._failed.get(path, "It cannot be read.")
+        unread = {"state": "held", "code": "unreadable", "reason": reason, "settled": True}
+        history = self.index.paths[path]
+        arrivals = [a for a in history.arrivals if a.accepted is False and a.id in judge.listings]
+        arrivals += history.waiting() if path in self._failed else []
+        return [arrival.listing().model_copy(update=unread) for arrival in arrivals]
+
+    def _mark_read(self, judge: Judge) -> list[Listing]:
         """Record which of the waiting arrivals were read. Returns the listings of all of them."""
         new: dict[str, Listing] = {}
         recorded = read_before(self.archive)
         for path, source in self._listed().items():
-            history, scan = self.index.paths[path], self._scans[path]
-            waiting = [a for a in history.arrivals if not a.accepted]
-            for arrival in waiting:
-                if path in paths and arrival.accepted is None:
-                    continue
-                if arrival.accepted is None or arrival.id in judge.listings:
-                    reason = self._failed.get(path, "It cannot be read.")
-                    unread = {"state": "held", "code": "unreadable", "reason": reason}
-                    new[arrival.id] = arrival.listing().model_copy(
-                        update=unread | {"settled": True}
-                    )
-            if path not in paths:
+            new |= {listing.arrival: listing for listing in self._unreadable(judge, path)}
+            if path in self._failed:
                 continue
+            history, scan = self.index.paths[path], self._scans[path]
             for arrival in [*history.waiting(), *scan.new]:
                 new.setdefault(arrival.id, judge.listings.get(arrival.id) or arrival.listing())
             for arrival in (a for a in history.waiting() if a.id in judge.future):

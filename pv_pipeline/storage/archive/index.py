@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Container, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from pathlib import Path
@@ -194,6 +195,13 @@ class Index(BaseModel):
         """The arrivals of all paths."""
         return (arrival for history in self.paths.values() for arrival in history.arrivals)
 
+    def needs(self, sha256: str) -> bool:
+        """Whether a table is made from this content. Other content only shows what is new."""
+        return any(
+            sha256 == arrival.content or (sha256 == arrival.sha256 and not arrival.accepted)
+            for arrival in self.arrivals()
+        )
+
     def content_in_use(self) -> Iterator[str]:
         """The digests of all content that the archive must keep."""
         for history in self.paths.values():
@@ -242,7 +250,7 @@ class Archive:
         """Save the content that the index names and then the index. Other content is deleted."""
         named = set(index.content_in_use())
         for sha256 in named & self._unsaved.keys():
-            self._save(sha256)
+            self._save(sha256, durable=index.needs(sha256))
         text = index.model_dump_json(by_alias=True, exclude_defaults=True).encode()
         if text != self._saved_index:
             write_atomically(self.folder / "index.json", text)
@@ -252,9 +260,9 @@ class Archive:
                 if path.suffix == ".zst" and path.stem not in kept:
                     remove(path)
 
-    def _save(self, sha256: str) -> None:
+    def _save(self, sha256: str, durable: bool = True) -> None:
         packed = pa.compress(self._unsaved.pop(sha256), "zstd", asbytes=True)
-        write_atomically(self._file(sha256), packed)
+        write_atomically(self._file(sha256), packed, durable=durable)
 
     def put(self, content: bytes) -> str:
         """Take content, and return its digest. It is on the disk once an index names it."""
@@ -266,8 +274,12 @@ class Archive:
         return sha256
 
     def has(self, sha256: str) -> bool:
-        """Whether content with this digest is stored."""
-        return sha256 in self._unsaved or self._file(sha256).exists()
+        """Whether content with this digest is stored, and no power cut has left it blank."""
+        with suppress(FileNotFoundError):
+            if sha256 not in self._unsaved:
+                with self._file(sha256).open("rb") as file:
+                    return any(file.read(4))
+        return sha256 in self._unsaved
 
     def get(self, sha256: str) -> bytes:
         """The content with this digest, checked against it."""

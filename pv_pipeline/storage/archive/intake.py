@@ -128,7 +128,7 @@ def _arrivals(
     archive: Archive, history: SourceHistory, whole: Arrival, scan: Scan, context: int
 ) -> list[Arrival]:
     """The whole file, or each of its tables' new lines if it shares some with its predecessor."""
-    if (earlier := scan.earlier[whole.sha256]) is None:
+    if (earlier := scan.earlier[whole.sha256]) is None or not archive.has(earlier):
         return [whole]
     try:
         new, old = _tables(archive, history, whole.sha256, earlier)
@@ -219,7 +219,8 @@ def take_in(
 
     @lru_cache(_CANDIDATES + 3)
     def content(sha256: str) -> bytes:
-        raw = archive.get(sha256)
+        # Without the copy of a file's last version, the next version is read whole.
+        raw = archive.get(sha256) if archive.has(sha256) else b""
         with suppress(FileError):
             return unpacked(raw)
         return raw

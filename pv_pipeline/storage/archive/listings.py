@@ -23,7 +23,7 @@ def write_listings(project: Project, owner: str, feeds: str, listings: Iterable[
     for listing in listings:
         months[f"{feeds}_{listing.recorded_at:%Y-%m}"].append(vars(listing) | {"feeds": feeds})
     for part, rows in months.items():
-        Table(project, TABLE, owner).upsert(pd.DataFrame(rows, dtype=object), part=part)
+        Table(project, TABLE, owner).upsert(rows, part=part)
 
 
 def as_listings(rows: pd.DataFrame) -> list[Listing]:
