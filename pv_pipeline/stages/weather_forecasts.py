@@ -7,7 +7,7 @@ import pandas as pd
 
 from pv_pipeline.cleaning.weather_check import weather_faults, without_faults
 from pv_pipeline.core.errors import FileError
-from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.frames import repeated, stacked
 from pv_pipeline.core.messages import Finding
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.service_sources import OpenMeteoSource
@@ -18,12 +18,21 @@ from pv_pipeline.stages.ingestion.archived_data import FileData, RebuildNeeded
 from pv_pipeline.stages.ingestion.fetched_weather import fetch_online
 from pv_pipeline.stages.ingestion.file_tables import FileTable
 from pv_pipeline.stages.ingestion.source_steps import READINGS, WEATHER, Weather
-from pv_pipeline.storage.histories import long_rows
 
 PREFIX = "files"
 _KEY = ["source", "variable", "time", "known_at"]
 # Impossible weather raises an alert for this long after its time.
 _RECENT = timedelta(days=2)
+
+
+def _rows(channel: WeatherChannel, position: int) -> pd.DataFrame:
+    columns = {name: column.array for name, column in channel.values.items()}
+    about = {
+        "variable": repeated(channel.variable, len(channel.values)),
+        "step_seconds": int(channel.step.total_seconds()),
+        "sun_lag_seconds": int(channel.sun_lag.total_seconds()),
+    }
+    return pd.DataFrame(columns | about | {"hindsight": channel.hindsight, "source": position})
 
 
 @dataclass
@@ -49,7 +58,9 @@ class WeatherRows:
                 if found.appended and self._may_revise_what_was_left_out(channel):
                     raise RebuildNeeded
             channels = data.weather if found.appended else self._possible(data.weather)
-            frames += [long_rows(each.values, each).assign(source=position) for each in channels]
+            frames += [_rows(each, position) for each in channels]
+        if found.appended:
+            return frames
         return [stacked(frames).drop_duplicates(_KEY, keep="last")] if any(map(len, frames)) else []
 
     def _may_revise_what_was_left_out(self, channel: WeatherChannel) -> bool:

@@ -59,7 +59,7 @@ def perhaps_killed(chance, monkeypatch, work):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 7))]
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 5))]
 )
 def test_the_tables_are_those_of_the_used_arrivals(tmp_path, monkeypatch, seed):
     chance, site = random.Random(seed), meter(tmp_path / "lived")

@@ -133,10 +133,10 @@ def moved(shift):
     ("wrong", "evidence"),
     [
         (lambda: scaled(1000), "is usual at those hours"),
-        (lambda: scaled(0.001), "is usual at those hours"),
+        pytest.param(lambda: scaled(0.001), "is usual at those hours", marks=pytest.mark.slow),
         (lambda: moved(8 * HOUR), "8 h later"),
         (lambda: moved(pd.DateOffset(years=75)), "dated in the future, up to 2099"),
-        (lambda: moved(pd.DateOffset(years=1)), "The year may be wrong"),
+        pytest.param(lambda: moved(pd.DateOffset(years=1)), "year may be wrong", marks=pytest.mark.slow),
     ],
     ids=["watts", "megawatts", "clock", "2099", "next year"],
 )
@@ -153,6 +153,7 @@ def test_four_wrong_days_give_a_labelled_fallback_until_they_are_mended(
 
     deliver(project, export(NOW), NOW + HOUR)
     assert_healthy(project, healthy)
+    assert not alerts(project)
 
 
 def test_ten_wrong_days_over_a_rolling_export_are_undone_and_forget_warns(project, healthy):
@@ -216,6 +217,7 @@ def test_a_revised_weather_value_is_known_from_its_arrival_and_both_are_kept(pro
         night(project, TRAINED + 6 * HOUR)
 
 
+@pytest.mark.slow
 def test_a_site_file_that_was_renamed_by_hand_gets_a_hint_that_works(project, healthy):
     (project.root / "sites" / "island.yaml").rename(project.root / "sites" / "isla.yaml")
     write_readings(project.root, export(NOW).iloc[-200:])

@@ -33,6 +33,7 @@ def replayed(project, now):
     return rows.loc[rows["issue_time"] == ISSUE, VALUES].to_numpy()
 
 
+@pytest.mark.slow
 def test_revised_weather_reaches_no_earlier_backtest(tmp_path):
     revised, found = changed(WEATHER, -200, 24, 0.8), {}
     for name, versions in {"once": [FRAME], "later": [FRAME, revised], "first": [revised]}.items():
@@ -62,7 +63,9 @@ def trained(tmp_path_factory):
     return project
 
 
-@pytest.mark.parametrize("case", LATER)
+@pytest.mark.parametrize(
+    "case", [pytest.param(name, marks=[pytest.mark.slow] * (n > 0)) for n, name in enumerate(LATER)]
+)
 def test_a_replay_uses_only_what_had_arrived(trained, tmp_path, case):
     then, later = LATER[case]
     project, timely = (Project(shutil.copytree(trained.root, tmp_path / name)) for name in "ab")
@@ -74,6 +77,7 @@ def test_a_replay_uses_only_what_had_arrived(trained, tmp_path, case):
     assert np.abs(replayed(timely, ISSUE) - before).max() > 10
 
 
+@pytest.mark.slow
 def test_history_that_is_brought_in_afterwards_is_replayed_but_not_its_corrections(tmp_path):
     project = site(tmp_path, FRAME.loc[: ISSUE - 24 * HOUR])
     train(project, now=END, evaluate=False)

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pv_pipeline.core.errors import FileError
 from pv_pipeline.sites.file_source import FileFormat
 from pv_pipeline.sources.files.columns.numbers import as_text
 from pv_pipeline.sources.files.formats.delimited import to_utf8
@@ -17,6 +18,7 @@ from pv_pipeline.sources.files.limits import HEAD_BYTES
 # Unchanged lines that are kept on each side of a change. The reader needs them to tell the
 # order of dates, the decimal mark and the repeated hour of a clock change.
 CONTEXT_LINES = 200
+_FEW_LINES = 12
 
 
 class Text(NamedTuple):
@@ -55,11 +57,26 @@ def _written(table: Table) -> Text:
     return Text(_columns(table), header.encode(), "\n".join([*lines, ""]).encode(), "\t")
 
 
-def under_header(raw: bytes, header: bytes, encoding: str | None) -> Text | None:
-    """Return a text file's table without a search for it, if it starts with a known header."""
-    if header and is_text(raw) and (text := to_utf8(raw, encoding)[0]).startswith(header):
-        return Text([header], header, text[len(header) :])
-    return None
+def plain_texts(versions: list[bytes], settings: FileFormat) -> list[Text] | None:
+    """Return the tables of text files that all start with one line of names, or else None.
+
+    Most files are like this, and a few lines show it.
+    """
+    versions = list(map(unpacked, versions))
+    if not all(map(is_text, versions)):
+        return None
+    texts = [to_utf8(raw, settings.encoding)[0] for raw in versions]
+    lines = texts[0][:HEAD_BYTES].split(b"\n", _FEW_LINES)[:-1]
+    if len(lines) < _FEW_LINES or not all(text.startswith(lines[0] + b"\n") for text in texts):
+        return None
+    head, size = b"\n".join([*lines, b""]), len(lines[0]) + 1
+    try:
+        (table,) = open_tables(head, settings.model_copy(update={"encoding": "utf-8"}))
+    except FileError:
+        return None
+    if table.separator is None or (table.layout.names_row, table.layout.start) != (0, 1):
+        return None
+    return [Text([], text[:size], text[size:]) for text in texts]
 
 
 def as_texts(raw: bytes, formats: list[FileFormat]) -> dict[str | None, Text]:
@@ -112,6 +129,16 @@ def increment(new: Text, old: Text | None, context: int) -> tuple[bytes, list[Sp
         pieces.append(new.body[starts[first] : starts[end]])
         written, copied_until = written + end - first, end
     return b"".join(pieces), spans
+
+
+def shortened(content: bytes, spans: list[Span]) -> tuple[bytes, list[Span]] | None:
+    """Return an increment with only a few lines of context, if it adds lines to a long file."""
+    first, cut = spans[0], CONTEXT_LINES - _FEW_LINES
+    if len(spans) > 1 or first.line_in_file <= first.line:
+        return None
+    lines, header = content.split(b"\n"), first.line - 1 - CONTEXT_LINES
+    del lines[header : header + cut]
+    return b"\n".join(lines), [first._replace(line=first.line - cut)]
 
 
 def continues(new: Text, old: Text) -> bool:

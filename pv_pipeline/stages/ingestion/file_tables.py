@@ -73,7 +73,7 @@ def record_origins(context: Context, site: Site, kind: str, origins: list[Origin
         )
         for origin in _add_sources(context, site, kind, origins)
     )
-    feeds = "weather_forecasts" if kind.startswith("open_meteo") else "readings"
+    feeds = "weather_forecasts" if kind == "open_meteo" else "readings"
     listings.write_listings(context.project, site.id, feeds, fetches)
 
 
@@ -314,8 +314,9 @@ class FileTable(ArchivedData):
                 if each.sha256 not in recorded
             ]
             _add_sources(self.context, self.site, source.entry.kind, origins)
-        restored = [location for scan in self._scans.values() for location in scan.restored]
-        listings.settle(self.index, [e for e in new.values() if e.state == "used"], restored)
+        mended = {location for scan in self._scans.values() for location in scan.mended}
+        for listing in self.index.listings.values():
+            listing.settled |= listing.location in mended
         self.index.listings |= new
         return list(new.values())
 

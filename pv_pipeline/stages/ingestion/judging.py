@@ -13,6 +13,7 @@ from pv_pipeline.cleaning.weather_check import weather_faults
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.core.glossary import GLOSSARY, is_grid_variable
 from pv_pipeline.core.targets import TARGET_TRAITS
+from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.site import Site, site_tasks
 from pv_pipeline.sites.units import unit_for
@@ -47,20 +48,23 @@ def _by_run(rows: pd.DataFrame) -> pd.Series:
 
 
 def _stored_channels(rows: pd.DataFrame, issued: set[int]) -> dict[Key, _Stored]:
-    found = {}
-    weather = "known_at" in rows
-    if weather:
-        rows = rows.sort_values(["time", "known_at"], kind="stable")
-    by = ["variable", "source" if weather else "modelled"]
-    groups = rows.groupby(by, observed=True).indices if len(rows) else {}
-    for (variable, which), at in groups.items():
-        times = pd.DatetimeIndex(rows["time"].array[at])
-        values = pd.Series(rows["value"].to_numpy()[at], times)
-        values = values[~times.duplicated(keep="last")] if weather else values.sort_index()
-        timing = (rows[name].iloc[at[-1]] for name in ("step_seconds", "sun_lag_seconds"))
-        channel = Channel(variable, values, *(pd.Timedelta(seconds=int(each)) for each in timing))
-        runs = _by_run(rows.iloc[at]) if weather and which in issued else None
-        found[variable, int(which)] = _Stored(channel, runs)
+    if rows.empty:
+        return {}
+    found, weather = {}, "known_at" in rows
+    codes, variables = pd.factorize(rows["variable"])
+    which = rows["source" if weather else "modelled"].to_numpy(int)
+    times, values = pd.DatetimeIndex(rows["time"]), rows["value"].to_numpy()
+    known = [epoch_seconds(rows["known_at"])] if weather else []
+    keys = np.array([*known, epoch_seconds(times), which, codes])
+    order = np.lexsort(keys)
+    ends = np.flatnonzero(np.diff(keys[-2:, order]).any(axis=0)) + 1
+    steps, lags = (rows[name].to_numpy() for name in ("step_seconds", "sun_lag_seconds"))
+    for at in np.split(order, ends):
+        newest, last = at[np.append(np.diff(keys[-3, at]) > 0, True)], at[-1]
+        timing = (pd.Timedelta(seconds=int(each[last])) for each in (steps, lags))
+        channel = Channel(variables[codes[last]], pd.Series(values[newest], times[newest]), *timing)
+        runs = _by_run(rows.iloc[at]) if weather and which[last] in issued else None
+        found[channel.variable, int(which[last])] = _Stored(channel, runs)
     return found
 
 
@@ -164,6 +168,8 @@ class Judge:
         fault = self._fault(first.id, changes)
         fault = fault if checked else None
         _count(listing, changes)
+        if future and future.code == "clock":
+            fault = fault or Fault("clock", future.reason or "")
         if future and not fault and any(len(change.new) for change in changes):
             later = future.model_copy(update={"arrival": arrival_id(first.id, until)})
             self.listings[later.arrival] = later
@@ -216,6 +222,12 @@ class Judge:
             f"{last.tz_convert(self.site.zone):%Y-%m-%d %H:%M}. The clock of the logger or of this "
             "computer, or the source's `timezone`, may be wrong."
         )
+        # Some exports fill the rest of the month with zeros, which is worth no alert.
+        future.settled = not any(c.values.any() if isinstance(c, Channel) else True for c in later)
+        runs_on = future.first_time - limit < timedelta(days=1)
+        if runs_on and self._established and not (weather or future.settled):
+            # Rows that run on past the present show a wrong clock, which the earlier ones share.
+            future.code = "clock"
         return version.read(first.after, until), until, future
 
     def _jump(
@@ -293,7 +305,8 @@ class Judge:
             weather = []
             for channel in data.weather:
                 change = by_channel[id(channel)]
-                weather.append(replace(channel, values=channel.values[change.added]))
+                added = channel.values if change.added.all() else channel.values[change.added]
+                weather.append(replace(channel, values=added))
                 if change.changed.any():
                     weather.append(revised(channel, change.changed, known_at))
             self.appended.append((place, replace(data, weather=weather)))

@@ -151,8 +151,6 @@ class SourceHistory(BaseModel):
     # By the digest of a source's settings: how many parts its sums have. See `PartCounts`.
     part_counts: dict[str, dict[str, list[tuple[int, int]]]] = {}
 
-    # The lines above the rows of its last text file, which the next one usually has too.
-    header: str = ""
     # When its last new version was seen.
     recorded_at: datetime | None = None
 

@@ -35,7 +35,6 @@ _JOINED_LINES = 2_000
 _CANDIDATES = 8
 # Another file is the earlier version only if this share of its lines is still there.
 _LEAST_SHARED = 0.3
-_LONG_HEADER = 10_000
 
 
 class Version(NamedTuple):
@@ -72,8 +71,8 @@ class Scan:
     waiting: dict[str, str] = field(default_factory=dict)
     # The digests of gzip files' content.
     unpacked: list[str] = field(default_factory=list)
-    # The files that are back at an earlier version.
-    restored: list[str] = field(default_factory=list)
+    # The files that no longer have the lines of a held arrival, whose alert therefore ends.
+    mended: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -102,7 +101,7 @@ def update_settings(index: Index, sources: list[FileSource], root: Path) -> None
         history.after = list(takewhile(path.__ne__, paths))
         if history.settings[-1:] != [same]:
             history.settings[len(history.settings) - (not history.settings_work) :] = [same]
-            history.settings_work, history.header = False, ""
+            history.settings_work = False
             # New settings may read what could not be read, or did not fit.
             for arrival in history.arrivals:
                 if not arrival.accepted or arrival.state == "held":
@@ -114,14 +113,9 @@ def _tables(
 ) -> list[dict[str | None, increments.Text]]:
     """The tables of some versions of a file, by sheet."""
     formats, versions = history.settings[-1], [archive.get(sha256) for sha256 in digests]
-    header, encoding = history.header.encode(), formats[0].encoding
-    known = [increments.under_header(raw, header, encoding) for raw in versions]
-    if all(known):
-        return [{None: text} for text in known if text]
-    tables = [increments.as_texts(raw, [*formats]) for raw in versions]
-    if (text := tables[0].get(None)) and text.separator is None and len(text.header) < _LONG_HEADER:
-        history.header = text.header.decode(errors="replace")
-    return tables
+    if plain := increments.plain_texts(versions, formats[0]):
+        return [{None: text} for text in plain]
+    return [increments.as_texts(raw, [*formats]) for raw in versions]
 
 
 def _arrivals(
@@ -138,9 +132,8 @@ def _arrivals(
     before = [a for a in history.arrivals if a.accepted and a.location == whole.location][-1:]
     before += [a for a in history.arrivals if a.accepted and a.sha256 == earlier]
     if any(arrival.state != "used" for arrival in before):
-        old = {
-            s: text for s, text in old.items() if s in new and increments.continues(new[s], text)
-        }
+        old = {s: old[s] for s in old.keys() & new if increments.continues(new[s], old[s])}
+        scan.mended += [] if old else [whole.location]
     waiting = scan.waiting.get(whole.location, earlier)
     if waiting == whole.sha256 and context < MAX_ROWS:
         same = (a for a in history.arrivals if a.sha256 == waiting and a.accepted is None)
@@ -252,12 +245,12 @@ def take_in(
         elif last and (last.sha256 == sha256 or content(last.sha256).startswith(content(sha256))):
             if last.sha256 != sha256:
                 scan.notes.append(f"{location} was emptied or cut short. Its readings are kept.")
-                scan.restored += [location] if content(sha256) else []
+                scan.mended += [location] if content(sha256) else []
             version.sha256, version.replaced = last.sha256, last.replaced
         elif sha256 in scan.earlier or history.has_seen(plain := sha256_of(content(sha256))):
             version.replaced = own[-1] if own else None
             if own:
-                scan.restored.append(location)
+                scan.mended.append(location)
                 scan.notes.append(
                     f"{location} is again a file that was read before, so it replaces no later "
                     "value. To make its values count, put only those rows in a new file."

@@ -41,19 +41,6 @@ def list_earlier_arrivals(index: Index, owner: str) -> dict[str, Listing]:
     return listed
 
 
-def settle(index: Index, used: Iterable[Listing], restored: Iterable[str]) -> None:
-    """End the alerts of held arrivals whose file has been mended or put back since."""
-    mended = [each for each in used if each.first_time and each.last_time]
-    for held in (each for each in index.listings.values() if each.state == "held"):
-        held.settled |= held.location in restored or any(
-            later.location == held.location
-            and later.recorded_at > held.recorded_at
-            and later.first_time <= held.first_time  # type: ignore[operator]
-            and later.last_time >= held.last_time  # type: ignore[operator]
-            for later in (mended if held.first_time else ())
-        )
-
-
 def period(listing: Listing, zone: tzinfo) -> str:
     """The first and the last interval that an arrival adds or changes, on the site's clock."""
     if not (listing.first_time and listing.last_time):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Container, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import timedelta, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from functools import partial
 from itertools import pairwise
 
@@ -17,6 +17,7 @@ from pv_pipeline.sources.files import reading
 from pv_pipeline.sources.files.channels import typical_step
 from pv_pipeline.sources.files.columns.names import positions
 from pv_pipeline.sources.files.formats.layout import NoSuchColumn
+from pv_pipeline.sources.files.increments import shortened
 from pv_pipeline.sources.files.parse_cache import ParseCache
 from pv_pipeline.sources.files.parsing import ParsedFile, Part, naming
 from pv_pipeline.sources.files.sums import PartCounts
@@ -136,6 +137,16 @@ def _counts_key(source: FileSource) -> str:
     return sha256_of(source.model_dump_json(exclude_defaults=True).encode())[:16]
 
 
+def _is_plain(part: Part, zone: tzinfo) -> bool:
+    """Whether its numbers and dates can be read in one way only, and the clocks do not change."""
+    times, *others = time_arrays(part)
+    if others or part.doubt or part.absent or part.notes or part.warnings:
+        return False
+    around = (int(times.min()) - DAY, int(times.max()) + DAY)
+    inside = 0 < around[0] < around[1] < min(around[0] + 60 * DAY, 2**32)
+    return inside and len({datetime.fromtimestamp(at, zone).utcoffset() for at in around}) == 1
+
+
 def _dated(part: Part, only_new: bool = True) -> np.ndarray:
     times = times_in(part, "time", part.stated_order or "")
     rows = ~np.isnat(times) & (part.arrays.get("new", True) if only_new else True)
@@ -191,14 +202,16 @@ class ArchiveReader:
     def _zone(self, source: FileSource) -> tzinfo:
         return parse_timezone(source.timezone or self.timezone)
 
-    def _parse(self, arrival: Arrival, source: FileSource) -> ParsedFile:
+    def _parse(
+        self, arrival: Arrival, source: FileSource, cache: ParseCache | None = None
+    ) -> ParsedFile:
         if source.sheet and arrival.sheet and not positions(source.sheet, [[arrival.sheet]]):
             return ParsedFile(arrival.sha256, [])
         if arrival.lines:
             separator = arrival.separator or source.separator
             source = source.model_copy(update={"encoding": "utf-8", "separator": separator})
         content, zone = partial(self.archive.get, arrival.content), self._zone(source)
-        parsed = self.cache.parse_content(arrival.content, content, source, zone)
+        parsed = (cache or self.cache).parse_content(arrival.content, content, source, zone)
         parts = [_marked(part, arrival) if arrival.lines else part for part in parsed.parts]
         local = not all(part.arrays["time fixed"].all() for part in parts)
         forgotten = [period.seconds(zone if local else None) for period in arrival.forgotten]
@@ -290,6 +303,18 @@ class ArchiveReader:
             reading.add_channels(data, list(files), source, self._zone(source), False, counts)
         return data
 
+    def _rows_quickly(
+        self, history: SourceHistory, arrival: Arrival, source: FileSource
+    ) -> ParsedFile:
+        """An arrival's rows. Its context is skipped unless a number, a date or an hour needs it."""
+        if arrival.lines and (short := shortened(self.archive.get(arrival.content), arrival.lines)):
+            brief = {"content": self.archive.put(short[0]), "lines": short[1]}
+            with suppress(FileError):
+                parsed = self._parse(arrival.model_copy(update=brief), source, ParseCache(None, 1))
+                if all(_is_plain(part, self._zone(source)) for part in parsed.parts):
+                    return parsed
+        return self._rows(history, arrival, source)
+
     def _parse_waiting(self, history: SourceHistory, source: FileSource) -> dict[int, ParsedFile]:
         """The rows of each waiting arrival that can be read, by its `id()`. Earlier arrivals
         settle any doubt about the order of dates or the decimal mark."""
@@ -303,7 +328,7 @@ class ArchiveReader:
         for others in ([], used[-5:], used):
             for arrival in (a for a in history.waiting() + others if id(a) not in parsed):
                 with suppress(FileError):
-                    parsed[id(arrival)] = self._rows(history, arrival, source)
+                    parsed[id(arrival)] = self._rows_quickly(history, arrival, source)
             readable = [a for a in history.waiting() + others if id(a) in parsed]
             with suppress(FileError):
                 parsers = [(arrival.location, partial(rows, arrival)) for arrival in readable]
