@@ -136,7 +136,9 @@ def moved(shift):
         pytest.param(lambda: scaled(0.001), "is usual at those hours", marks=pytest.mark.slow),
         (lambda: moved(8 * HOUR), "8 h later"),
         (lambda: moved(pd.DateOffset(years=75)), "dated in the future, up to 2099"),
-        pytest.param(lambda: moved(pd.DateOffset(years=1)), "year may be wrong", marks=pytest.mark.slow),
+        pytest.param(
+            lambda: moved(pd.DateOffset(years=1)), "year may be wrong", marks=pytest.mark.slow
+        ),
     ],
     ids=["watts", "megawatts", "clock", "2099", "next year"],
 )

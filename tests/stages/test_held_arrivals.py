@@ -18,7 +18,9 @@ LOAD = {"load": {"from": "t", "unit": "kW"}}
 
 
 def load(first, end, factor=1):
-    return {n: round(factor * (100 + 30 * np.sin(n / 24 * 2 * np.pi)), 3) for n in range(first, end)}
+    return {
+        n: round(factor * (100 + 30 * np.sin(n / 24 * 2 * np.pi)), 3) for n in range(first, end)
+    }
 
 
 @pytest.fixture
@@ -31,7 +33,9 @@ def site(tmp_path):
 @pytest.fixture
 def clock(monkeypatch):
     def set_to(number):
-        monkeypatch.setattr("pv_pipeline.stages.cache.now", lambda: hour(number).replace(tzinfo=UTC))
+        monkeypatch.setattr(
+            "pv_pipeline.stages.cache.now", lambda: hour(number).replace(tzinfo=UTC)
+        )
 
     return set_to
 
@@ -41,7 +45,9 @@ def listed(site, owner="a"):
 
 
 def alerts(site):
-    return [each.text for each in Context(site.project).result(READINGS, "a").findings if each.alert]
+    return [
+        each.text for each in Context(site.project).result(READINGS, "a").findings if each.alert
+    ]
 
 
 def test_only_the_future_rows_of_a_first_file_are_held(site):
@@ -81,7 +87,10 @@ def test_a_real_change_of_level_is_accepted_once(site):
     site.run()
     site.write("a.csv", rows := rows | load(200, 224, 5))
     assert site.values("load") == load(0, 200)
-    assert command(site.root, "accept", *listed(site).query("state == 'held'")["arrival"]).exit_code == 0
+    assert (
+        command(site.root, "accept", *listed(site).query("state == 'held'")["arrival"]).exit_code
+        == 0
+    )
     site.write("a.csv", rows := rows | load(224, 248, 5))
     assert (site.values("load"), alerts(site)) == (rows, [])
 
@@ -103,7 +112,9 @@ def test_a_grids_arrivals_are_listed_and_undone_apart_from_those_of_a_site_of_it
     sources = [FileSource(path="data/house.csv", label="end", columns=columns)]
 
     def power():
-        channels, warnings = read_grid_sources(Context(site.project), "a", sources, site.project.site("a"))
+        channels, warnings = read_grid_sources(
+            Context(site.project), "a", sources, site.project.site("a")
+        )
         return [list(channel.values) for channel in channels], warnings
 
     assert "No file matches" in power()[1][0]
