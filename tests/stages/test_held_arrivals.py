@@ -57,6 +57,7 @@ def test_only_the_future_rows_of_a_first_file_are_held(site):
     rows = listed(site).set_index("state")
     assert rows["rows_added"].to_dict() == {"used": 200, "held": 96}
     assert "96 of its values are dated in the future, up to 2099" in alerts(site)[0]
+    assert "cannot be used" in command(site.root, "accept", rows.loc["held", "arrival"]).output
     site.write("a.csv", load(0, 200) | far | load(200, 230))
     assert site.values("load") == load(0, 230)
 
@@ -77,8 +78,8 @@ def test_a_clock_that_runs_ahead_holds_the_whole_arrival_until_the_site_file_say
 def test_zeros_for_the_rest_of_the_month_are_left_out_without_an_alert(site, clock):
     for now in (200, 224):
         clock(now)
-        site.write("a.csv", load(0, now + 4) | load(now + 4, 744, 0))
-        assert site.values("load") == load(0, now + 4)
+        site.write("a.csv", load(0, now + 3) | load(now + 3, 744, 0))
+        assert site.values("load") == load(0, now + 3)
         assert not alerts(site)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from pv_pipeline.core.errors import PipelineError, SiteError
+from pv_pipeline.core.errors import FileError, PipelineError, SiteError
 from pv_pipeline.core.frames import stacked
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, Step, refresh
@@ -144,17 +144,34 @@ def check_archived(project: Project, rows: pd.DataFrame) -> None:
             )
 
 
+def _check_readable(context: Context, site: Site, step: Step[Any], rows: pd.DataFrame) -> None:
+    """Refuse arrivals with which the source could no longer be read, and so would stop."""
+    files = ArchivedData(context, site, step)
+    with lock(context.project, site.id, step.name):
+        index = files.open()
+        listings.list_earlier_arrivals(index, site.id)
+        _set_state(index, rows, "used")
+        try:
+            files.read_used()
+        except FileError as error:
+            raise FileError(f"That cannot be used, so nothing was changed. {error}") from None
+
+
 def change_state(context: Context, rows: pd.DataFrame, state: State) -> None:
     """Undo or accept the arrivals in some rows of the table. Nothing is deleted.
 
     A site's tables are made again at once, and a grid's when it is next planned.
     """
     for owner, its in rows.groupby("site"):
-        for step in _STEPS:
-            if len(some := its[its["feeds"] == step.name]):
-                with _editing(context, str(owner), step) as index:
-                    _set_state(index, some, state)
-        if site := context.sites.get(str(owner)):
+        site = context.sites.get(str(owner))
+        by_step = {step: some for step in _STEPS if len(some := its[its["feeds"] == step.name])}
+        for step, some in by_step.items():
+            if site and state == "used":
+                _check_readable(context, site, step, some)
+        for step, some in by_step.items():
+            with _editing(context, str(owner), step) as index:
+                _set_state(index, some, state)
+        if site:
             _catch_up(context, site)
 
 

@@ -18,6 +18,7 @@ from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.site import Site, site_tasks
 from pv_pipeline.sites.units import unit_for
 from pv_pipeline.sources.files.channels import SET_POINTS
+from pv_pipeline.sources.files.timestamps.cells import DAY
 from pv_pipeline.sources.merging import merge_onto
 from pv_pipeline.sources.source_data import Channel, SourceData, WeatherChannel
 from pv_pipeline.storage.archive.index import Listing, SourceHistory
@@ -27,6 +28,8 @@ from pv_pipeline.storage.archive.revisions import revised
 
 # How far ahead of this computer's clock a reading and a weather forecast may be dated.
 _CLOCK_ERROR, _LONGEST_FORECAST = timedelta(hours=2), timedelta(days=100)
+# Rows that lie this far ahead are set apart even if they are empty.
+_FAR_DAYS = 3650
 # A weather file is held if this share of a variable's values is wrong.
 _BAD_WEATHER = 0.3
 _NOTHING = pd.Series([], pd.DatetimeIndex([], tz="UTC").as_unit("us"), float)
@@ -178,7 +181,8 @@ class Judge:
             fault, until = fault or Fault("future", future.reason or ""), 0
             listing.rows_added = (listing.rows_added or 0) + (future.rows_added or 0)
             listing.first_time = listing.first_time or future.first_time
-            listing.last_time = future.last_time
+            listing.last_time = future.last_time or listing.last_time
+            listing.settled = future.settled and fault.code == "future"
         listing.state = "held" if fault else "used"
         listing.code, listing.reason = fault or (None, None)
         for arrival in version.arrivals:
@@ -196,39 +200,51 @@ class Judge:
             raise FileError("It cannot be read.")
         first, weather = version.arrivals[0], self.sources[places[0]].gives_weather
         limit = pd.Timestamp(self.now + (_LONGEST_FORECAST if weather else _CLOCK_ERROR))
-        fault = Fault("future", "")
+        days_ahead = ((version.span() or (0, 0))[1] - limit.timestamp()) / DAY
+        evidence = None
         # Rows that lie decades ahead cannot be read together with the others.
-        if not checked or (version.span() or (0, 0))[1] < (limit + timedelta(days=2)).timestamp():
+        if not checked or days_ahead < 2:
             found = version.read(first.after, None)
             channels = list(filter(_is_measured, _channels(found)))
             if not checked or not channels:
                 return found, 0, None
             limit += max(channel.step for channel in channels)
             if jump := self._jump(channels, history, first.recorded_at or self.now):
-                limit, fault = min(jump[0], limit), jump[1]
+                limit, evidence = min(jump[0], limit), jump[1].evidence
             elif not any((_valued_times(channel) > limit).any() for channel in channels):
                 return found, 0, None
-        until, future = int(limit.timestamp()), first.listing()
+        until = int(limit.timestamp())
         later = _channels(version.read(until, None))
-        times = [_valued_times(channel) for channel in later]
-        if not any(len(each) and _is_measured(c) for c, each in zip(later, times, strict=True)):
+        measured = [each for each in later if _is_measured(each) and len(_valued_times(each))]
+        if not measured and days_ahead < _FAR_DAYS:
             return version.read(first.after, None), 0, None
-        future.state, future.code, future.rows_changed = "held", "future", 0
-        future.rows_added = sum(map(len, times))
-        future.first_time = min(each.min() for each in times if len(each))
-        future.last_time = last = max(each.max() for each in times if len(each))
-        future.reason = fault.evidence or (
-            f"{future.rows_added:,} of its values are dated in the future, up to "
-            f"{last.tz_convert(self.site.zone):%Y-%m-%d %H:%M}. The clock of the logger or of this "
-            "computer, or the source's `timezone`, may be wrong."
-        )
-        # Some exports fill the rest of the month with zeros, which is worth no alert.
-        future.settled = not any(c.values.any() if isinstance(c, Channel) else True for c in later)
-        runs_on = future.first_time - limit < timedelta(days=1)
-        if runs_on and self._established and not (weather or future.settled):
-            # Rows that run on past the present show a wrong clock, which the earlier ones share.
-            future.code = "clock"
+        future = self._future(first.listing(), measured, limit)
+        future.reason = evidence or future.reason
         return version.read(first.after, until), until, future
+
+    def _future(
+        self, listing: Listing, channels: list[Channel | WeatherChannel], limit: pd.Timestamp
+    ) -> Listing:
+        """The listing of the values that are dated after `limit`."""
+        times = pd.DatetimeIndex(_NOTHING.index.append([*map(_valued_times, channels)]))
+        readings = [channel.values for channel in channels if isinstance(channel, Channel)]
+        listing.state, listing.code = "held", "future"
+        listing.rows_added, listing.rows_changed = len(times), 0
+        # Some exports fill the rest of the month with zeros, which is worth no alert.
+        listing.settled = len(readings) == len(channels) and not any(v.any() for v in readings)
+        listing.reason = "Some of its rows are dated in the future, and have no values."
+        if len(times):
+            listing.first_time, listing.last_time = times.min(), times.max()
+            listing.reason = (
+                f"{len(times):,} of its values are dated in the future, up to "
+                f"{times.max().tz_convert(self.site.zone):%Y-%m-%d %H:%M}. The clock of the logger "
+                "or of this computer, or the source's `timezone`, may be wrong."
+            )
+        runs_on = readings and not listing.settled and times.min() - limit < timedelta(days=1)
+        if runs_on and self._established:
+            # Readings that run on past the present show a wrong clock, which the earlier ones share.
+            listing.code = "clock"
+        return listing
 
     def _jump(
         self, channels: list[Channel | WeatherChannel], history: SourceHistory, seen: datetime
