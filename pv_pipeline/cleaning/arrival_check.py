@@ -260,6 +260,7 @@ def readings_fault(
 def long_jump(times: pd.DatetimeIndex, waited: timedelta) -> tuple[pd.Timestamp, Fault] | None:
     """Find a gap in sorted `times` that is far longer than the time `waited` since the arrival
     before, as a wrong year makes. Returns the last time before the gap, and the fault."""
+    waited = max(waited, timedelta())
     jumps = np.flatnonzero(times[1:] - times[:-1] >= _LONG_JUMP + waited)
     if not len(jumps):
         return None

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pv_pipeline.cleaning.arrival_check import readings_fault
+from pv_pipeline.cleaning.arrival_check import long_jump, readings_fault
 from tests.support.histories import island, island_frame
 
 FRAME, OTHER = island_frame(34), island_frame(34, seed=3)
@@ -77,3 +77,11 @@ def test_wrong_days_may_be_replaced_by_right_ones(fault):
 
 def test_a_capacity_that_was_always_wrong_holds_nothing():
     assert verdict("pv_power", lambda v: v, site=island(pv={"capacity_kw": 1})) is None
+
+
+def test_a_gap_is_no_jump_if_the_time_really_passed_or_the_computers_clock_was_set_back():
+    year, times = pd.Timedelta(days=365), FRAME.index[:2]
+    after_a_year = times.append(times + year)
+    assert long_jump(after_a_year, HOUR)[0] == times[1]
+    assert long_jump(after_a_year, year) is None
+    assert long_jump(times, -3 * year) is None

@@ -242,7 +242,7 @@ class Judge:
             )
         runs_on = readings and not listing.settled and times.min() - limit < timedelta(days=1)
         if runs_on and self._established:
-            # Readings that run on past the present show a wrong clock, which the earlier ones share.
+            # Readings that run on past the present show a wrong clock, which all of them share.
             listing.code = "clock"
         return listing
 
