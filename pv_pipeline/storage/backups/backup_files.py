@@ -12,6 +12,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -98,6 +99,11 @@ def _warehouse_copies(project: Project, staging: Path) -> Iterator[list[str]]:
         found = (path for pattern in _OWNED for path in warehouse.glob(pattern))
         return [path for path in found if path.is_dir() and path not in left_out]
 
+    def folders(owner: str) -> list[Path]:
+        return [
+            parent / name for parent in parents() for name in {owner, records.get(owner, owner)}
+        ]
+
     left_out = [warehouse / name for name in _LEFT_OUT]
     # A grid's records are in a folder of another name than its tables.
     grids = {site.grid for site in project.sites()[0].values() if site.grid}
@@ -105,10 +111,7 @@ def _warehouse_copies(project: Project, staging: Path) -> Iterator[list[str]]:
     owners = {path.name for parent in parents() for path in parent.iterdir() if path.is_dir()}
     owners = owners - set(records.values()) | set(records)
     for owner in counted("Copying sites", sorted(owners, key=lambda name: (name in records, name))):
-        names = {owner, records.get(owner, owner)}
-        yield _copy_at_one_moment(
-            root, lambda names=names: [parent / n for parent in parents() for n in names], staging
-        )
+        yield _copy_at_one_moment(root, partial(folders, owner), staging)
     owned = [path for parent in parents() for path in parent.iterdir() if path.is_dir()]
     rest = sorted(_stamps(root, [warehouse], [*left_out, *owned]))
     for name in rest:
@@ -151,7 +154,9 @@ def _data_files(project: Project, notes: list[str]) -> list[str]:
             if not isinstance(pattern, str) or is_url(pattern):
                 continue
             try:
-                found = matching_files(FileSource.model_construct(path=pattern), root)
+                found = matching_files(
+                    FileSource.model_construct(path=pattern, label="end", columns={}), root
+                )
             except FileError:
                 continue
             files = [Path(os.path.normpath(file)) for file in found]
