@@ -30,6 +30,8 @@ _LEAST_HOURS, _LEAST_SUNLIT_HOURS = 12, 4
 _LEAST_LIGHT = 0.001
 # How far a day's mean may lie beyond every value that the site has had.
 _CLIMATE_MARGINS = {"temp_air": 15.0, "pressure": 80.0}
+# Where it freezes, a day can stay at 0 °C, and some data sets have nothing below that.
+_SUBTROPICS, _FROST_FREE = 30, 5.0
 _LEAST_CLIMATE = pd.Timedelta(days=14)
 # No storm holds the wind this far above the site's strongest for this long.
 _WIND_FACTOR, _LONGEST_STORM = 1.5, 3 * DAY
@@ -98,7 +100,7 @@ def _impossible(site: Site, variable: str, days: _Days) -> Iterator[tuple[np.nda
             judged = days.total(above > 0) * days.step >= _LEAST_SUNLIT_HOURS * HOUR
             dark = days.total(np.maximum(values, 0)) < _LEAST_LIGHT * days.total(above)
             yield judged & dark, "has no daylight for a whole day"
-    if variable in SPEED_HEIGHTS or variable == "temp_air":
+    if variable in SPEED_HEIGHTS or (variable == "temp_air" and abs(site.latitude) < _SUBTROPICS):
         yield days.throughout(values == 0), "is exactly zero for a whole day"
     if variable == "relative_humidity":
         yield days.throughout(values <= 1), "looks like a fraction, and not per cent"
@@ -112,6 +114,8 @@ def _unusual(variable: str, days: _Days, climate: pd.Series) -> Iterator[tuple[n
     if margin := _CLIMATE_MARGINS.get(variable):
         mean = days.mean(days.values)
         yield (mean < low - margin) | (mean > high + margin), why
+    if variable == "temp_air" and low > _FROST_FREE:
+        yield days.throughout(days.values == 0), why
     if variable in SPEED_HEIGHTS and np.ptp(days.centres) + days.step >= _LONGEST_STORM:
         strong = np.median(days.values) > _WIND_FACTOR * climate.quantile(0.99)
         yield np.full(len(days.values), strong), why

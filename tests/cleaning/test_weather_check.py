@@ -63,6 +63,13 @@ def test_a_storm_a_cold_snap_and_an_hour_of_mislabelling_pass():
     assert weather_faults(SITE, channels, CLIMATE) == []
 
 
+def test_a_day_at_zero_degrees_is_a_fault_only_where_it_does_not_freeze():
+    site, day = make_site(latitude=40), [forecast("temp_air", 0 * WAVE[NEW])]
+    assert weather_faults(site, day) == weather_faults(site, day, CLIMATE) == []
+    (fault,) = weather_faults(site, day, {"temp_air": CLIMATE["temp_air"] + 5})
+    assert (fault.share, fault.impossible) == (1, False)
+
+
 def test_a_polar_night_is_not_a_fault():
     assert weather_faults(make_site(latitude=-85), [forecast("ghi", 0 * WAVE)]) == []
 
