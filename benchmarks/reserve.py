@@ -43,7 +43,7 @@ def with_wind(site: dict[str, Any]) -> dict[str, Any]:
     return site | {"wind": {"capacity_kw": 11500, "hub_height": 64}}
 
 
-def prepare(folder: Path, work: Path, early: bool) -> Project:
+def prepare(folder: Path, work: Path, early: bool, models: tuple[str, ...]) -> Project:
     """Copy the two sites. With `early`, their validation period serves as the test period."""
     project = working_copy(folder, work)
     for path in (work / "sites").glob("*.yaml"):
@@ -52,6 +52,7 @@ def prepare(folder: Path, work: Path, early: bool) -> Project:
             continue
         site = yaml.safe_load((folder / "sites" / path.name).read_bytes()) | {"grid": path.stem}
         site = with_wind(site) if path.stem == "el_hierro" else site
+        site |= {"models": list(models)} if models else {}
         if early:
             start, end = (pd.Timestamp(site["split"][k]) for k in ("validation_from", "test_from"))
             times = {
@@ -97,10 +98,11 @@ def reserve_line(project: Project, grid: str) -> dict[str, str]:
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--work", type=click.Path(path_type=Path), help="Keep the copy here, to resume.")
 @click.option("--early", is_flag=True, help="Test on the validation period, to develop.")
-def main(folder: Path, work: Path | None, early: bool) -> None:
-    """Print the figures of the reserve, and of the four policies at el_hierro."""
+@click.option("--model", "models", multiple=True, help="Train only this model. May be repeated.")
+def main(folder: Path, work: Path | None, early: bool, models: tuple[str, ...]) -> None:
+    """Print the figures of the reserve, and of the policies at el_hierro."""
     with tempfile.TemporaryDirectory() as scratch:
-        timed_run(project := prepare(folder, work or Path(scratch), early))
+        timed_run(project := prepare(folder, work or Path(scratch), early, models))
         click.echo(markdown([reserve_line(project, grid) for grid in GRIDS]) + "\n")
         scores = read_table(project, "dispatch_scores", "el_hierro").set_index("policy")
         figures = scores.select_dtypes("number").map("{:,.0f}".format).reset_index()

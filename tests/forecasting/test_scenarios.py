@@ -10,6 +10,7 @@ from scipy.stats import norm
 from pv_pipeline.core.quantiles import ALL_NAMES, ALL_QUANTILES
 from pv_pipeline.forecasting.grid import scenarios
 from pv_pipeline.forecasting.grid.reserve import fit_reserve, reserve_of
+from pv_pipeline.forecasting.grid.totals import WHEN, Backtested
 
 HOUR, Z = timedelta(hours=1), norm.ppf(ALL_QUANTILES)
 
@@ -56,3 +57,30 @@ def test_the_reserve_learns_which_term_follows_the_errors():
     weights = fit_reserve(terms, need, 95, days=1000)
     assert weights == pytest.approx([0, 1.96], abs=0.25)
     assert (need > terms @ weights).mean() == pytest.approx(0.025, abs=0.005)
+
+
+def test_intervals_of_energy_widen_until_they_hold_and_use_no_later_day():
+    days = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=400, tz="UTC")})
+    days = days.assign(quantity="load", energy_q10=900, energy_q50=1000, energy_q90=1100)
+    errors = norm.ppf(np.arange(400) * 0.618 % 1 * 0.998 + 0.001) / norm.ppf(0.9)
+    days["observed_energy"] = 1000 + errors * np.repeat([150, 900], 200)
+    assert scenarios.energy_widths(days, days["day"][200])["load"] == pytest.approx(1.5, abs=0.08)
+    assert scenarios.energy_widths(days, days["day"][0]) == {}
+
+
+def test_an_error_counts_only_once_its_reading_has_arrived():
+    issues = pd.date_range("2024-01-01", periods=21, tz="UTC").repeat(24)
+    when = [issues, issues + pd.to_timedelta(np.tile(np.arange(1, 25), 21), "h")]
+    index = pd.MultiIndex.from_arrays(when, names=WHEN)
+    forecast = pd.DataFrame([[500, *(500 + 50 * Z)]], index, ["mean", *ALL_NAMES])
+    monday = pd.Timestamp("2024-01-15T00:00Z")
+
+    def known(delay, late_error):
+        noise = np.random.default_rng(0).normal(500, 50, (2, len(index)))
+        noise[:, when[1] > monday - 48 * HOUR] += late_error
+        parts = [forecast.assign(observed=each) for each in noise]
+        tested = Backtested(["load", "load"], parts, HOUR, 95, delay, ZoneInfo("UTC"), None)
+        return tested.known_by(monday)
+
+    assert known(48 * HOUR, 0) == known(48 * HOUR, 400)
+    assert known(0 * HOUR, 0).reserve != known(0 * HOUR, 400).reserve

@@ -25,6 +25,9 @@ _CHOICES = list(
 # The assumption counts as much as this many measured forecasts.
 _PRIOR_FORECASTS = 5
 _MOST_FORECASTS = 2000
+# The interval of a day's energy is calibrated on this many last days. With `_PRIOR_DAYS` of them,
+# they count as much as the paths' own width.
+_WIDTH_DAYS, _PRIOR_DAYS = 120, 5
 
 
 def _correlation(persistence: Persistence, hours: np.ndarray) -> np.ndarray:
@@ -87,3 +90,22 @@ def day_figures(paths: np.ndarray, step: timedelta, need_sign: int) -> dict[str,
     rises = [(need[n:] - need[:-n]).max(axis=0) for n in spans if n < len(paths)]
     ramp = np.max(rises, axis=0) if rises else np.full(paths.shape[1], np.nan)
     return {"energy": paths.sum(axis=0) * (step / _HOUR), "peak": paths.max(axis=0), "ramp": ramp}
+
+
+def energy_widths(days: pd.DataFrame, until: pd.Timestamp) -> dict[str, float]:
+    """By quantity, how much wider the interval of energy had to be to hold 80 % of the last days.
+
+    `days` has the paths' own quantiles, with `observed_energy`. Days that end after `until` do not
+    count. This is split conformal prediction, with the distance from the median as the score.
+    """
+    widths = {}
+    for quantity, rows in days.groupby("quantity") if len(days) else ():
+        age = (until - rows["day"]) / timedelta(hours=25)
+        rows = rows[(age >= 1) & (age < _WIDTH_DAYS)]
+        error = rows["observed_energy"] - rows["energy_q50"]
+        edge = rows["energy_q90"].where(error > 0, rows["energy_q10"]) - rows["energy_q50"]
+        scores = (error / edge)[edge != 0].dropna()
+        if count := rows["day"][scores.index].nunique():
+            needed = scores.quantile(min(0.8 * (count + 1) / count, 1))
+            widths[str(quantity)] = 1 + (needed - 1) * count / (count + _PRIOR_DAYS)
+    return widths

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from datetime import timedelta, tzinfo
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +38,13 @@ _LARGE_RAMP = 0.25
 
 class JointErrors(NamedTuple):
     """What past errors show: their (parts, parts) correlation, each part's persistence, and for
-    each total of several parts the weights of `reserve_terms`, up and down."""
+    each total of several parts the weights of `reserve_terms`, up and down. `widths` are each
+    total's `energy_widths`."""
 
     correlation: list[list[float]]
     persistence: list[scenarios.Persistence]
     reserve: dict[str, list[list[float]]]
+    widths: dict[str, float]
 
 
 def monday_of(times: pd.Series) -> pd.Series:
@@ -94,9 +97,12 @@ class Backtested:
         parts: list[pd.DataFrame],
         step: timedelta,
         coverage: float,
-        delay: timedelta = timedelta(),
+        delay: timedelta,
+        zone: tzinfo,
+        large_ramp_kw: float | None,
     ) -> None:
         self.targets, self.step, self.coverage, self.delay = targets, step, coverage, delay
+        self.zone, self.large_ramp_kw = zone, large_ramp_kw
         scores = (
             pd.Series(normal_scores(nine_quantiles(r)[:, 1:-1], r["observed"].to_numpy()), r.index)
             for r in parts
@@ -122,8 +128,22 @@ class Backtested:
                 found[quantity] = [fit_reserve(*side, self.coverage, days) for side in sides]
         return found
 
+    @cached_property
+    def days(self) -> pd.DataFrame:
+        """The backtests' `day_rows`, before they are `widened`."""
+        given = self.targets, self.parts, self._of_intervals, self.step
+        return (
+            day_rows(*given, self.zone, self.large_ramp_kw)
+            if len(self.parts[0])
+            else pd.DataFrame()
+        )
+
     def known_by(self, monday: pd.Timestamp) -> JointErrors:
         """What the errors up to a Monday show."""
+        widths = scenarios.energy_widths(self.days, monday - self.delay)
+        return self._of_intervals(monday)._replace(widths=widths)
+
+    def _of_intervals(self, monday: pd.Timestamp) -> JointErrors:
         if monday not in self._known:
             when = self.scores.index.to_frame(index=False)
             known = (when["valid_time"] <= monday - self.delay).to_numpy()
@@ -137,7 +157,7 @@ class Backtested:
             table[issue, lead] = scores
             persistence = [scenarios.fit_persistence(each.T, self.step) for each in table.T]
             reserve = self._reserve_weights(correlation, monday - self.delay)
-            self._known[monday] = JointErrors(correlation.tolist(), persistence, reserve)
+            self._known[monday] = JointErrors(correlation.tolist(), persistence, reserve, {})
         return self._known[monday]
 
 
@@ -184,7 +204,7 @@ def day_rows(
         if too_soon or len(ends) * step < timedelta(hours=23):
             continue
         if (key := (rows["monday"].iloc[0], len(ends))) not in draws:
-            correlation, persistence, _ = errors_on(key[0])
+            correlation, persistence = errors_on(key[0])[:2]
             lasting = [(share, hours) for share, hours in persistence]
             draws = {key: scenarios.joint_draws(np.array(correlation), lasting, len(ends), step)}
         paths = scenarios.paths_of(quantiles[:, rows.index], draws[key])
@@ -205,3 +225,19 @@ def day_rows(
                 found.append(row | {f"observed_{name}": each[-1] for name, each in figures.items()})
     table = pd.DataFrame(found)
     return table.round(dict.fromkeys(table.select_dtypes("number"), 4))
+
+
+def widened(days: pd.DataFrame, errors_on: Callable[[pd.Timestamp], JointErrors]) -> pd.DataFrame:
+    """`day_rows` with the intervals of energy calibrated on the days before each issue."""
+    if days.empty:
+        return days
+    mondays = monday_of(days["issue_time"])
+    widths = {monday: errors_on(monday).widths for monday in mondays.unique()}
+    factor = [
+        widths[monday].get(name, 1) for monday, name in zip(mondays, days["quantity"], strict=True)
+    ]
+    middle = days["energy_q50"]
+    low, high = (middle + (days[f"energy_q{n}"] - middle) * factor for n in (10, 90))
+    # Only an interval that already allowed for an export may go under zero.
+    low = low.where((low >= 0) | (days["energy_q10"] < 0) | (days["quantity"] == "net_load"), 0)
+    return days.assign(energy_q10=low.round(4), energy_q90=high.round(4))

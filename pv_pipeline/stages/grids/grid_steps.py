@@ -73,7 +73,7 @@ NET_LOAD = Step(
     "net_load",
     "grids.net_load:update_net_load",
     (Input("forecasts", "grid"), Input("backtests", "grid"), Input("observations", "grid")),
-    version=4,
+    version=5,
     owner="grid",
     record=Totals,
     checks={"basis": "No fallback was needed."},

@@ -20,6 +20,7 @@ from pv_pipeline.forecasting.grid.totals import (
     add_up,
     day_rows,
     monday_of,
+    widened,
 )
 from pv_pipeline.outputs.latest import export_grid
 from pv_pipeline.sites.site import Site, site_tasks, task_key
@@ -98,7 +99,9 @@ def _backtested(
     tables = tables or [_backtests(context, part) for part in parts]
     coverage = context.project.settings().reserve_coverage
     delay = timedelta(seconds=max(delay_of(context, part) for part in parts))
-    return Backtested([part.target for part in parts], tables, _step(parts), coverage, delay)
+    site, targets = parts[0].site, [part.target for part in parts]
+    ramp = _large_ramp(context, str(site.grid))
+    return Backtested(targets, tables, _step(parts), coverage, delay, site.zone, ramp)
 
 
 def _sharing_a_period(parts: list[Part], tables: list[pd.DataFrame]) -> list[int]:
@@ -147,7 +150,7 @@ def _totals_and_days(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     given, site = ([part.target for part in parts], forecasts, errors_on), parts[0].site
     days = day_rows(*given, _step(parts), site.zone, _large_ramp(context, str(site.grid)))
-    return add_up(*given, context.project.settings().reserve_coverage), days
+    return add_up(*given, context.project.settings().reserve_coverage), widened(days, errors_on)
 
 
 def _site_forecasts(
@@ -209,7 +212,8 @@ def _backtest_grid(
             parts = [parts[n] for n in kept]
             backtests = _backtested(context, parts, [own[n] for n in kept])
         if len(backtests.parts[0]):
-            found = _totals_and_days(context, parts, backtests.parts, backtests.known_by)
+            totals = add_up(backtests.targets, backtests.parts, backtests.known_by, coverage)
+            found = totals, widened(backtests.days, backtests.known_by)
             for table, rows in zip(_TABLES, found, strict=True):
                 tables[table].append(rows.assign(product=name))
     for table in _TABLES:
