@@ -280,11 +280,15 @@ class _Programme:
         for t in range(first + len(barred) - 1, first, -1):
             onward = np.interp(self.after[t], self.places, values[-1])
             onward += self.costs[t]
-            best = onward.min(axis=0) + barred[t - first][:, None]
-            switching = self.advised.get(t, self.switching)
-            value = (best.swapaxes(0, 1)[:, :, None] + switching.T[:, None, :, None]).min(axis=0)
+            # The errors and levels form one long last axis, which NumPy runs through fastest.
+            best = onward.min(axis=0).swapaxes(0, 1).reshape(len(self.units), 1, -1)
+            bar = barred[t - first].min()
+            allowed = barred[t - first] == bar
+            switching = self.advised.get(t, self.switching).T[allowed, :, None]
+            value = (best[allowed] + switching).min(axis=0) + bar
+            value = value.reshape(len(self.units), len(self.errors), -1).swapaxes(0, 1)
             if len(value) > 1:
-                value += (1 - self.lasts[t]) * (value.sum(axis=0) / len(value) - value)
+                value = value + (1 - self.lasts[t]) * (value.sum(axis=0) / len(value) - value)
             values.append(value.ravel())
         return values[::-1]
 
