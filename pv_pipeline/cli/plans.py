@@ -114,7 +114,7 @@ def plan(
     if _lacks_forecast(context, grid, now):
         site_ids, steps = [site.id for site in sites], (*graph.NEW_DATA, *graph.PUBLICATION)
     else:
-        site_ids, steps = [], (graph.READINGS, graph.OBSERVATIONS, *graph.GRID_STEPS)
+        site_ids, steps = [], (graph.READINGS, graph.OBSERVATIONS, DISPATCH)
     cycle = run_steps(context, site_ids, steps, [grid])
     if failures := cycle.failures.get(DISPATCH.owner_of(grid)):
         raise click.ClickException("\n".join(failures))

@@ -33,6 +33,7 @@ from pv_pipeline.storage.tables import Table, part_file, read_table, write_part
 
 _TABLES = ("net_load", "net_load_days")
 _VALUES = ["mean", *ALL_NAMES]
+_FEW_PARTS = 8
 
 
 class Part(NamedTuple):
@@ -116,12 +117,13 @@ def _sharing_a_period(parts: list[Part], tables: list[pd.DataFrame]) -> list[int
 
 
 def _last_errors(tested: Backtested) -> dict[str, JointErrors]:
-    """Return what is known on each Monday from the last backtested issue until it is final."""
+    """Return what is known on each Monday until it is final. A large grid keeps only the last."""
     if tested.scores.empty:
         return {"1970-01-05T00:00Z": tested.known_by(pd.Timestamp(0, tz="UTC"))}
     when = tested.scores.index.to_frame(index=False)
     end = when["valid_time"].max() + tested.delay + pd.Timedelta(days=7)
-    mondays = pd.date_range(monday_of(when["issue_time"]).max(), end, freq="7D")
+    first = monday_of(when["issue_time"]).agg("min" if len(tested.parts) <= _FEW_PARTS else "max")
+    mondays = pd.date_range(first, end, freq="7D")
     return {day.isoformat(): tested.known_by(day) for day in mondays}
 
 
