@@ -2,9 +2,9 @@
 
 Each site has a 48 h day-ahead product. Its hourly power and its weather forecasts are each in one
 CSV file that grows by a day. One site is trained with the default models. The others use copies of
-its champion, but each reads, cleans, forecasts and scores its own data. Ten sites form a grid,
-and every grid reads the same ten sets of files. At the night that is timed, each champion is 20 days
-old and has issued a forecast on each of those days.
+its champion, but each reads, cleans, forecasts and scores its own data. Ten sites form a grid, and
+every grid reads the same ten sets of files. At the night that is timed, each champion is 20 days
+old, and has issued a forecast on each of those days.
 """
 
 import os
@@ -57,7 +57,7 @@ for sensor in (sensors.site_files, sensors.new_readings, sensors.site_files):
         sensor.evaluate_tick(context)
         print(time.time() - start)
 """
-# A replay makes many nights at once. Its forecasts are then marked as live, so that they are scored.
+# A replay makes many nights at once. They are then marked as live, so that they are scored.
 _PAST_NIGHTS = """
 import sys
 from datetime import datetime, timedelta
@@ -66,7 +66,8 @@ import pandas as pd
 from pv_pipeline.stages import cache, graph
 from pv_pipeline.storage import tables
 from pv_pipeline.storage.project import Project
-project, (since, last) = Project(Path(sys.argv[1])).open(), map(datetime.fromisoformat, sys.argv[2:])
+project = Project(Path(sys.argv[1])).open()
+since, last = map(datetime.fromisoformat, sys.argv[2:])
 context = cache.Context(project, since=since, as_of=last - timedelta(hours=1))
 for step in (*graph.NEW_DATA, graph.FORECASTS):
     for site in context.sites.values():
@@ -75,6 +76,16 @@ for site in context.sites:
     for path in tables.part_files(project, "forecasts", site):
         rows = pd.read_parquet(path).assign(replay=False)
         tables.write_part(project, "forecasts", site, rows, path.stem)
+"""
+# A copied site lacks the status that its last night would have written.
+_WRITE_STATUS = """
+import sys
+from pathlib import Path
+from pv_pipeline.stages.cache import Context
+from pv_pipeline.stages.operation.health import statuses_of
+from pv_pipeline.storage.project import Project
+context = Context(Project(Path(sys.argv[1])))
+statuses_of(context, context.sites, store=True)
 """
 _FORECAST_AT = """
 import sys
@@ -179,6 +190,8 @@ def _night(bench: Bench, sites: int) -> tuple[Path, Timing]:
         for pattern in ("*", "*/*"):
             _copy_site(first, f"site_{number % _GRID_SIZE:04}", root, f"site_{number:04}", pattern)
     shutil.copy(first / "warehouse/format.json", root / "warehouse")
+    if not bench.code:
+        timed("-P", "-c", _WRITE_STATUS, root, environment=bench.environment())
     for number in range(_GRID_SIZE):
         _write_data(root, f"site_{number:04}", bench.sized(_FLEET_DAYS, 60), number, days_ago=0)
     timing = bench.command(root, "forecast")

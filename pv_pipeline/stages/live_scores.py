@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.atomic import remove
 from pv_pipeline.core.frames import stacked
 from pv_pipeline.core.messages import Finding
 from pv_pipeline.core.targets import traits_of
@@ -19,23 +18,14 @@ from pv_pipeline.stages.cache import Check, Context, StepResult, digest
 from pv_pipeline.stages.graph import SiteData
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.records import Scored
-from pv_pipeline.stages.training.promotion import current_champion
-from pv_pipeline.stages.training.serving_record import evaluated_version
+from pv_pipeline.stages.training.serving_record import evaluated_version, read_champions
 from pv_pipeline.storage.forecast_log import read_issued
 from pv_pipeline.storage.histories import load_records
 from pv_pipeline.storage.model_files import find_card
-from pv_pipeline.storage.model_store import load_champion
-from pv_pipeline.storage.tables import (
-    Table,
-    by_month,
-    monthly_parts,
-    part_file,
-    read_table,
-    write_part,
-)
+from pv_pipeline.storage.model_store import load_ensemble
+from pv_pipeline.storage.tables import Table, monthly_parts
 
 _TABLE = "live_scores"
-_FORMAT_1_PART = "all"
 # This many days before the last scored reading are scored again, because files may arrive late.
 _RESCORED = pd.Timedelta(days=21)
 _AT_ONCE = pd.Timedelta(days=31)
@@ -54,24 +44,24 @@ def _observed(rows: pd.DataFrame, record: Record, step: int) -> np.ndarray:
 def _daily_scores(rows: pd.DataFrame, site: Site, target: str) -> pd.DataFrame:
     if rows.empty:
         return pd.DataFrame()
-    error = rows["mean"] - rows["observed"]
-    daylight_only = traits_of(target).daylight_only
-    inside = rows["observed"].between(rows["q10"], rows["q90"])
-    inside = inside.where(rows["q95"] > 0) if daylight_only else inside
-    local = rows["issue_time"].dt.tz_convert(site.zone).dt.date
-    parts = pd.DataFrame(
-        {
-            "rmse": error**2,
-            "mae": (rows["q50"] - rows["observed"]).abs(),
-            "mbe": error,
-            "coverage_80": 100 * inside.astype(float),
-            "champion_share": 100 * rows["basis"].str.startswith("champion"),
-        }
-    ).groupby(local)
-    daily = parts.mean().assign(count=parts.size(), rmse=lambda scores: np.sqrt(scores["rmse"]))
-    if daylight_only:
-        # A day is scored only after some of its daylight has been measured.
-        daily = daily.dropna(subset="coverage_80")
+    mean, observed, q10, q50, q90, q95 = (
+        rows[name].to_numpy() for name in ("mean", "observed", "q10", "q50", "q90", "q95")
+    )
+    counted = q95 > 0 if traits_of(target).daylight_only else np.ones(len(rows), bool)
+    local = rows["issue_time"].dt.tz_convert(site.zone).dt.tz_localize(None).to_numpy("M8[D]")
+    dates, day = np.unique(local, return_inverse=True)
+    count, covered = np.bincount(day), np.bincount(day, counted)
+    inside = np.bincount(day, counted & (observed >= q10) & (observed <= q90))
+    scores = {
+        "rmse": np.sqrt(np.bincount(day, (mean - observed) ** 2) / count),
+        "mae": np.bincount(day, np.abs(q50 - observed)) / count,
+        "mbe": np.bincount(day, mean - observed) / count,
+        "coverage_80": 100 * inside / np.maximum(covered, 1),
+        "champion_share": 100 * np.bincount(day, rows["basis"].str.startswith("champion")) / count,
+        "count": count,
+    }
+    # A day is scored only after some of its daylight has been measured.
+    daily = pd.DataFrame(scores, dates)[covered > 0]
     days = pd.DatetimeIndex(daily.index).tz_localize(
         site.zone, nonexistent="shift_forward", ambiguous=np.ones(len(daily), bool)
     )
@@ -84,14 +74,15 @@ def _drift(context: Context, site: Site, key: str, rows: pd.DataFrame) -> str | 
     Its replays count here, because it was not trained on their days either. A dead logger's
     zeros do not.
     """
-    if (entry := current_champion(context.project, site.id, key)) is None:
+    entry = next(iter(read_champions(context.project, site.id).get(key, [])), None)
+    if entry is None or find_card(context.project, site.id, entry["version"]) is None:
         return None
     rows = rows[(rows["model_version"] == entry["version"]) & (rows["basis"] == "champion")]
     rows = rows[~rows["flagged"]]
     rows = rows[rows["issue_time"] > rows["issue_time"].max() - pd.Timedelta(days=_DRIFT_DAYS)]
     if rows["issue_time"].dt.floor("D").nunique() < _DRIFT_MIN_DAYS:
         return None
-    ensemble = load_champion(context.project, site.id, entry["version"]).ensemble
+    ensemble = load_ensemble(context.project, site.id, entry["version"])
     expected = ensemble.validation_rmse
     # A plant that has grown since its validation ended has larger errors, without any drift.
     tested = evaluated_version(context.project, site.id, entry["version"])
@@ -140,16 +131,6 @@ def _measured_forecasts(
         start = stop
 
 
-def _split_format_1_part(context: Context, site: Site) -> None:
-    """Split the single file of format 1 into monthly files."""
-    project = context.project
-    if (path := part_file(project, _TABLE, site.id, _FORMAT_1_PART)).exists():
-        stored = read_table(project, _TABLE, site.id, [_FORMAT_1_PART])
-        for month, rows in by_month(stored, "day").items():
-            write_part(project, _TABLE, site.id, rows, month)
-        remove(path)
-
-
 def score_issued(context: Context, site: Site, previous: StepResult[Scored]) -> StepResult[Scored]:
     """Score the forecasts that were issued live.
 
@@ -160,7 +141,6 @@ def score_issued(context: Context, site: Site, previous: StepResult[Scored]) -> 
     months = monthly_parts(context.project, "forecasts", site.id)
     scored, failures = previous.record.scored, Failures()
     summary, drifted = {}, {}
-    _split_format_1_part(context, site)
     for product, target in site_tasks(site) if months else ():
         key, names = task_key(product, target), {"product": product, "target": target}
         if target not in latest:

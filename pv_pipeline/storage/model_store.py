@@ -127,6 +127,13 @@ def save_champion(
     _write_version(project, site, card, lambda folder: write_ensemble(folder, ensemble, conformity))
 
 
+def load_ensemble(project: Project, site: str, version: str) -> EnsembleSpec:
+    """What a stored champion blends, and how well that did in validation."""
+    with loading(project, site, version):
+        path = models_folder(project, site) / version / "recipe.json"
+        return EnsembleSpec.model_validate_json(path.read_bytes())
+
+
 def load_champion(project: Project, site: str, version: str, checked: bool = False) -> Champion:
     """A stored champion. Its members' files are checked now, and loaded when they are needed.
     A part that is damaged or cannot be loaded is set aside and raises `DamagedModel`.

@@ -188,10 +188,14 @@ def test_dagster_dev_runs_the_demos_night_from_its_ui(tmp_path):
     project, port, log = Project(tmp_path).open(), free_port(), tmp_path / "dev.log"
     island = add_example_island(project)
     assert command(tmp_path, "forecast").exit_code == 0
+    # A shell's background job ignores SIGINT, and so would `dagster dev`.
+    interruptible = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     dev = [sys.executable, "-m", "dagster", "dev", "--port", str(port)]
     with (
         log.open("w") as output,
-        subprocess.Popen(dev, cwd=tmp_path, stdout=output, stderr=output) as process,
+        subprocess.Popen(
+            dev, cwd=tmp_path, stdout=output, stderr=output, preexec_fn=interruptible
+        ) as process,
         open_instance(project) as instance,
         chromium() as browser,
     ):
@@ -217,7 +221,7 @@ def test_dagster_dev_runs_the_demos_night_from_its_ui(tmp_path):
                 page.get_by_role("link", name="http://127.0.0.1").first.click()
             assert opened.value.url.startswith(re.search(r"Report: (\S+)", log.read_text())[1])
         finally:
-            process.terminate()
+            process.send_signal(signal.SIGINT)
     wait_for(lambda: not processes_serving(project), "the processes to end", 60)
 
 

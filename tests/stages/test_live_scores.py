@@ -3,6 +3,7 @@ import pytest
 
 from pv_pipeline.stages import live_scores
 from pv_pipeline.stages.grids import net_load
+from pv_pipeline.storage.migrations import format_3
 from pv_pipeline.storage.paths import state_file
 from pv_pipeline.storage.tables import keep_parts, part_files, write_part
 from tests.support.folders import night, table, write_readings
@@ -38,6 +39,7 @@ def test_format_1_scores_of_replays_are_taken_out(project):
     write_part(project, "live_scores", "island", pd.concat([live, replayed]))
     keep_parts(project, "live_scores", "island", ["all"])
     state_file(project, "island", "live_scores").unlink()
+    format_3.migrate(project.warehouse)
     pd.testing.assert_frame_equal(night_at(project, NOW + 40 * DAY), live)
     assert "all" not in [path.stem for path in part_files(project, "live_scores", "island")]
 

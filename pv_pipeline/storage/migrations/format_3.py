@@ -5,6 +5,13 @@ from typing import Any
 
 from pv_pipeline.core.atomic import remove, write_atomically
 from pv_pipeline.core.messages import Finding
+from pv_pipeline.storage.migrations.parts import (
+    Parts,
+    finish_swaps,
+    read_part,
+    rewrite_folder,
+    split_by_month,
+)
 from pv_pipeline.storage.state import read_record, with_checksum
 
 State = dict[str, Any]
@@ -52,6 +59,10 @@ def _renew_grid(folder: Path) -> None:
         remove(folder / f"{name}.json")
 
 
+def _monthly_scores(folder: Path) -> Parts:
+    return split_by_month(read_part(folder / "all.parquet"), "day")
+
+
 def migrate(warehouse: Path) -> None:
     """No cache key changes, so no model is trained again. It may be run again."""
     for path in warehouse.glob("state/*/*.json"):
@@ -60,3 +71,8 @@ def migrate(warehouse: Path) -> None:
             write_atomically(path, with_checksum(_renewed(path.stem, state)))
     for folder in warehouse.glob("state/grid_*"):
         _renew_grid(folder)
+    # Format 2 split the single file of format 1 only when its site was next scored.
+    finish_swaps(warehouse)
+    for path in sorted(warehouse.glob("tables/live_scores/*/all.parquet")):
+        rewrite_folder(path.parent, _monthly_scores)
+    finish_swaps(warehouse)
