@@ -24,8 +24,8 @@ from pv_pipeline.storage.project import Project, neighbours_of
 from pv_pipeline.storage.state import is_sound, lock, read_state, sweep_partial_files, write_state
 
 Record = TypeVar("Record")
-# What a step works for: a site, the name of a grid, or None for the project.
-Subject = Site | str | None
+# What a step works for: a site, or the name of a grid.
+Subject = Site | str
 
 
 class Check(NamedTuple):
@@ -63,11 +63,6 @@ class StepResult(Generic[Record]):
     skipped: bool = False
     error: str | None = None
     replaced: "StepResult[Any] | None" = field(default=None, repr=False, compare=False)
-
-    @property
-    def data(self) -> Any:
-        """The record as its state file holds it."""
-        return _adapter(type(self.record)).dump_python(self.record)
 
 
 _adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
@@ -133,7 +128,7 @@ class Context:
 
         It is a replay if the site, or every site of the grid, has `replay_at`.
         """
-        sites = [owner] if isinstance(owner, Site) else self.grids.get(owner or "", [])
+        sites = [owner] if isinstance(owner, Site) else self.grids.get(owner, [])
         moments = [site.moment(site.replay_at) for site in sites if site.replay_at]
         if self.as_of or not moments or len(moments) < len(sites):
             return self
@@ -211,7 +206,7 @@ class Step(Generic[Record]):
     inputs: tuple[Input, ...] = field(default=(), compare=False, repr=False)
     tables: tuple[str, ...] = field(default=(), compare=False)
     version: int = field(default=1, compare=False)
-    owner: Literal["site", "grid", "project"] = field(default="site", compare=False)
+    owner: Literal["site", "grid"] = field(default="site", compare=False)
     record: type[Record] = field(default=dict, compare=False)  # type: ignore[assignment]
     checks: Mapping[str, str] = field(default_factory=dict, compare=False)
     settings: Callable[..., list[object]] = field(default=lambda *_: [], compare=False)
@@ -230,9 +225,7 @@ class Step(Generic[Record]):
 
     def owner_of(self, subject: Subject) -> str:
         """Return the name under which a subject's state and findings are kept."""
-        if self.owner == "site":
-            return name_of(subject)
-        return f"grid {subject}" if self.owner == "grid" else "_project"
+        return name_of(subject) if self.owner == "site" else f"grid {subject}"
 
     def parse(self, state: dict[str, Any]) -> StepResult[Record]:
         """Return the result that a state file holds. One that does not fit counts as none."""
@@ -258,13 +251,9 @@ class Step(Generic[Record]):
         return tuple(dict.fromkeys(s for step in steps for s in (*step.for_neighbours, step)))
 
 
-Stage = Step
-StageResult = StepResult
-
-
 def name_of(subject: Subject) -> str:
     """Return a site's id or a grid's name."""
-    return subject.id if isinstance(subject, Site) else subject or ""
+    return subject.id if isinstance(subject, Site) else subject
 
 
 @cache
@@ -280,11 +269,6 @@ def in_order(*steps: Step[Any]) -> tuple[Step[Any], ...]:
 def digest(value: object) -> str:
     """Return a hash of 16 hexadecimal digits for a value that can be written as JSON."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
-
-
-def last_result(project: Project, site_id: str, step: str) -> StepResult[Any]:
-    """Return what the step of this name last recorded for a site."""
-    return Context(project).result(_DECLARED[step], site_id)
 
 
 def is_intact(project: Project, result: StepResult[Any]) -> bool:

@@ -253,13 +253,6 @@ def read_table(
     return rows.to_pandas(categories=categories, use_threads=False)
 
 
-def merge_rows(
-    project: Project, table: str, owner: str, frame: pd.DataFrame, part: str = "all"
-) -> None:
-    """Add rows to a part. A new row replaces an older one that has the same key."""
-    Table(project, table, owner).upsert(frame, part=part)
-
-
 def _same_issue(old: pa.Table, new: pa.Table) -> bool:
     def is_same(name: str) -> bool:
         if not pa.types.is_floating(old[name].type):

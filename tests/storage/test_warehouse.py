@@ -12,7 +12,7 @@ from pv_pipeline.storage.database import publish_views, query
 from pv_pipeline.storage.paths import safe_name
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
-from pv_pipeline.storage.tables import arrow_schema, merge_rows, part_file, read_table, write_part
+from pv_pipeline.storage.tables import Table, arrow_schema, part_file, read_table, write_part
 
 ROW = {
     "name": "x",
@@ -113,7 +113,7 @@ def test_a_column_that_older_files_lack_is_null_in_them(project):
     write_part(project, "net_load", "g", row, "2024-02")
     assert read_table(project, "net_load", "g")["replay"].tolist() == [None, True]
     assert query(project, "SELECT count(*), count(replay) FROM net_load").iloc[0].tolist() == [2, 1]
-    merge_rows(project, "net_load", "g", row.assign(product="other"), "2024-01")
+    Table(project, "net_load", "g").upsert(row.assign(product="other"), part="2024-01")
     assert query(project, "SELECT count(*), count(replay) FROM net_load").iloc[0].tolist() == [3, 2]
 
 

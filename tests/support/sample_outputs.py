@@ -14,8 +14,8 @@ from pv_pipeline.features.inputs import inputs_at
 from pv_pipeline.features.matrix import FeatureMatrix
 from pv_pipeline.models.fitting import fit_model, run_model
 from pv_pipeline.models.registry import model_class
-from pv_pipeline.stages.cache import last_result, refresh
-from pv_pipeline.stages.graph import READINGS
+from pv_pipeline.stages.cache import Context, refresh
+from pv_pipeline.stages.graph import CHAMPION, READINGS
 from pv_pipeline.storage.model_store import load_champion
 from tests.support.folders import (
     context_at,
@@ -154,7 +154,7 @@ def step_outputs(project, spare_folder):
     weights = table(project, "champion_weights")["mean_weight"]
     assert weights.between(0.05, 0.95).any(), "the sample's champions blend nothing"
     outputs["readings"] |= unit_outputs(spare_folder)
-    for key, chosen in last_result(project, "island", "champion").record.items():
+    for key, chosen in Context(project).result(CHAMPION, "island").record.items():
         recipe = load_champion(project, "island", chosen["champions"]["operating"]).ensemble
         widths = [blend.widths for blend in recipe.weights.values()]
         outputs["champion"][f"interval widths of {key}"] = summarise(widths)

@@ -13,7 +13,7 @@ from pv_pipeline.outputs.push import push_forecasts
 from pv_pipeline.outputs.webhook import Alert
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, Step, StepResult, name_of
-from pv_pipeline.stages.graph import FORECASTS, GRID_EVALUATION, GRID_STEPS, READINGS
+from pv_pipeline.stages.graph import FORECASTS, GRID_STEPS, READINGS
 from pv_pipeline.stages.ingestion.remote_fetches import start_fetches
 from pv_pipeline.stages.operation.health import find_alerts, notify, status_of, statuses_of
 from pv_pipeline.stages.operation.mending import refresh_mending
@@ -140,8 +140,3 @@ def run_steps(
     if is_live:
         catch_up_weather(context, sites)
     return cycle
-
-
-def run_cycle(context: Context, site_ids: list[str], _: object, steps: Any) -> CycleResult:
-    """Do `steps`, and after a forecast also the slow steps of the grids."""
-    return run_steps(context, site_ids, [*steps, *(GRID_EVALUATION if FORECASTS in steps else ())])
