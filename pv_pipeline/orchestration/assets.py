@@ -8,9 +8,9 @@ from typing import Any
 import dagster as dg
 
 from pv_pipeline.orchestration import partitions
-from pv_pipeline.orchestration.dependencies import external_assets, parents
 from pv_pipeline.orchestration.events import materialize_result
 from pv_pipeline.orchestration.jobs import fail_with, run_sites
+from pv_pipeline.orchestration.partitions import external_assets, parents
 from pv_pipeline.orchestration.resources import REPORT_URL_VARIABLE, ProjectFolder
 from pv_pipeline.orchestration.runs import EXTRA_MODEL_TAG, PLACEHOLDER_VERSION, RETRAIN_TAG
 from pv_pipeline.stages import graph as stages

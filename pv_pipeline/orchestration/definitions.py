@@ -4,7 +4,7 @@ from pathlib import Path
 
 import dagster as dg
 
-from pv_pipeline.orchestration import assets, collect_less_often, jobs, schedules, sensors
+from pv_pipeline.orchestration import assets, collect_less_often, jobs, sensors
 from pv_pipeline.orchestration.resources import ProjectFolder, served_root
 
 
@@ -13,7 +13,7 @@ def build_definitions(root: Path) -> dg.Definitions:
     return dg.Definitions(
         assets=assets.ASSETS,
         jobs=jobs.JOBS,
-        schedules=schedules.SCHEDULES,
+        schedules=sensors.SCHEDULES,
         sensors=sensors.SENSORS,
         resources={
             "folder": ProjectFolder(root=str(root.resolve())),

@@ -9,12 +9,12 @@ import dagster as dg
 
 from pv_pipeline.core.errors import PipelineError
 from pv_pipeline.core.glossary import GLOSSARY
-from pv_pipeline.orchestration.dependencies import parents
 from pv_pipeline.orchestration.internals import check_target, latest_event_ids, provenance_tags
+from pv_pipeline.orchestration.partitions import parents
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages import graph
 from pv_pipeline.stages.cache import Context, Step, StepResult
-from pv_pipeline.stages.operation.timetable import next_forecast
+from pv_pipeline.stages.operation.planner import next_forecast
 from pv_pipeline.storage.schemas import SCHEMAS
 
 RunContext = dg.OpExecutionContext | dg.AssetExecutionContext

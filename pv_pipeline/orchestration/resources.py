@@ -14,7 +14,7 @@ import dagster as dg
 from pv_pipeline.core.errors import PipelineError, describe
 from pv_pipeline.orchestration.events import Recorder, RunContext
 from pv_pipeline.orchestration.internals import event_index_kept_open
-from pv_pipeline.orchestration.liveness import run_lock
+from pv_pipeline.orchestration.runs import run_lock
 from pv_pipeline.stages.cache import Context
 from pv_pipeline.storage.project import Project
 

@@ -1,7 +1,8 @@
-"""The sensors, which react to changed files and new results, and keep the run history in order."""
+"""The schedules and sensors, which launch what is due and keep the run history in order."""
 
 import json
 import time
+from datetime import UTC
 from functools import partial
 from inspect import getdoc
 from itertools import count, groupby
@@ -10,18 +11,44 @@ from typing import Any
 import dagster as dg
 
 from pv_pipeline.core.errors import PipelineError, describe
-from pv_pipeline.orchestration import jobs, pruning, runs
-from pv_pipeline.orchestration.liveness import end_lost_runs
+from pv_pipeline.orchestration.execution.run_queue import cpu_slots
+from pv_pipeline.orchestration.jobs import (
+    REPORT_JOB,
+    SITE_JOBS,
+    catch_up_pushes,
+    cycle_config,
+    nightly_forecast,
+    plan_grid,
+    request_for,
+    weather_ahead,
+)
 from pv_pipeline.orchestration.partitions import set_model_partitions, set_partitions
-from pv_pipeline.orchestration.resources import ProjectFolder
-from pv_pipeline.orchestration.schedules import Tick, request_cycle
+from pv_pipeline.orchestration.resources import ProjectFolder, served_root
+from pv_pipeline.orchestration.runs import (
+    RUN_ATTEMPTS,
+    SITE_TAG,
+    STEP_TAG,
+    busy_sites,
+    delete_placeholders,
+    due_runs,
+    end_lost_runs,
+    find_runs,
+    in_cycles,
+    prune_runs,
+    unfinished,
+)
 from pv_pipeline.outputs.push import has_unsent
 from pv_pipeline.sites.loading import is_valid_id
 from pv_pipeline.sites.source_kinds import file_states
 from pv_pipeline.stages.cache import Context, digest
+from pv_pipeline.stages.graph import WEATHER
 from pv_pipeline.stages.ingestion.remote_fetches import poll_sources
 from pv_pipeline.stages.operation.health import notify
-from pv_pipeline.stages.operation.planner import Run, Trigger
+from pv_pipeline.stages.operation.planner import Run, Trigger, next_forecast, split_sites
+from pv_pipeline.storage.project import Project
+
+_SITES_LISTED = 50
+Tick = dg.RunRequest | list[dg.RunRequest] | dg.SkipReason
 
 # This keeps a tick short when hundreds of sites are added at once.
 _SITES_AT_ONCE = 25
@@ -32,6 +59,71 @@ _JUST_CHANGED_SECONDS = 120
 _LARGEST_TIME_SHARE = 0.1
 _SECONDS_BETWEEN_ATTEMPTS = 3600
 _SECONDS_BETWEEN_REPORTS = 3600
+
+
+def _schedule(job: dg.JobDefinition) -> Any:
+    """A schedule has one time zone, but each site has its own. So it looks every five minutes."""
+    on = dg.DefaultScheduleStatus.RUNNING
+    return lambda function: dg.schedule(
+        "*/5 * * * *", job=job, default_status=on, description=getdoc(function)
+    )(function)
+
+
+def request_cycle(
+    instance: dg.DagsterInstance,
+    job: dg.JobDefinition,
+    runs: list[Run],
+    attempts: int,
+    **options: Any,
+) -> Tick:
+    """Request runs for the sites that are due and not in an unfinished run of the job.
+
+    They are split among the CPU slots. The same planned runs get at most `attempts` runs.
+    """
+    if not runs:
+        return dg.SkipReason("No site is due.")
+    op, served = job.nodes[0].name, in_cycles(instance, job.name, [run.owner for run in runs])
+    if not (due := {run.owner: run for run in runs if run.owner not in served}):
+        return dg.SkipReason("The sites that are due are already in a run.")
+    context, requests = Context(Project(served_root())), []
+    for sites in split_sites(context, due, cpu_slots(context.project.usable_settings())):
+        tags = {STEP_TAG: digest([op, {site: due[site].key for site in sites}])}
+        # A previewed tick may have been launched before its time, and is then no attempt.
+        since = max(filter(None, (due[site].since for site in sites)), default=None)
+        earlier = [r.dagster_run for r in find_runs(instance, tags=tags, created_after=since)]
+        if job is nightly_forecast and since:
+            earlier = [run for run in earlier if not run.is_success]
+        if len(earlier) < attempts:
+            config = cycle_config(sorted(sites), op, **options)
+            requests.append(dg.RunRequest(job_name=job.name, run_config=config, tags=tags))
+    return requests or dg.SkipReason(f"This was already tried for {', '.join(due)}.")
+
+
+def _at_tick(context: dg.ScheduleEvaluationContext, folder: ProjectFolder) -> Context:
+    return Context(folder.open(), started=context.scheduled_execution_time.astimezone(UTC))
+
+
+@_schedule(nightly_forecast)
+def nightly(context: dg.ScheduleEvaluationContext, folder: ProjectFolder) -> Tick:
+    """Issues each site's forecasts when its `issue_at` has passed in the site's time zone."""
+    run = _at_tick(context, folder)
+    if due := due_runs(run, Trigger.ISSUE_TIME, context.log):
+        return request_cycle(context.instance, nightly_forecast, due, RUN_ATTEMPTS)
+    listed = list(run.project.site_files())[:_SITES_LISTED]
+    lines = [f"{name}: {next_forecast(run, run.sites.get(name))}" for name in listed]
+    return dg.SkipReason("\n".join(["No site is due. The next forecasts:", *lines]))
+
+
+@_schedule(weather_ahead)
+def weather_before_issue(context: dg.ScheduleEvaluationContext, folder: ProjectFolder) -> Tick:
+    """Fetches the weather from Open-Meteo in the half hour before each site's `issue_at`."""
+    run = _at_tick(context, folder)
+    due = due_runs(run, Trigger.BEFORE_ISSUE, context.log)
+    failed = any(run.result(WEATHER, each.owner).problems for each in due)
+    return request_cycle(context.instance, weather_ahead, due, RUN_ATTEMPTS if failed else 1)
+
+
+SCHEDULES = [nightly, weather_before_issue]
 
 
 def _sensor(seconds: int, **targets: Any) -> Any:
@@ -46,8 +138,8 @@ def _may_attempt(instance: dg.DagsterInstance, step: Run) -> bool:
 
     After a success it does not wait: the work was undone, as when a site file is changed back.
     """
-    earlier = runs.find_runs(instance, runs.RUN_ATTEMPTS, tags={runs.STEP_TAG: step.key})
-    if not earlier or len(earlier) >= runs.RUN_ATTEMPTS:
+    earlier = find_runs(instance, RUN_ATTEMPTS, tags={STEP_TAG: step.key})
+    if not earlier or len(earlier) >= RUN_ATTEMPTS:
         return not earlier
     age = time.time() - earlier[0].create_timestamp.timestamp()
     return earlier[0].dagster_run.is_success or age > _SECONDS_BETWEEN_ATTEMPTS
@@ -62,7 +154,7 @@ def _next_runs(instance: dg.DagsterInstance, due: list[Run]) -> list[Run]:
 
 
 def _request(run: Run) -> dg.RunRequest:
-    return jobs.request_for(run, {runs.SITE_TAG: run.owner, runs.STEP_TAG: run.key})
+    return request_for(run, {SITE_TAG: run.owner, STEP_TAG: run.key})
 
 
 _turns = count()
@@ -74,14 +166,14 @@ def _in_turn(run: Context, instance: dg.DagsterInstance) -> set[str]:
     turns = -(-len(files) // _SITES_A_TICK)
     if turns < 2:
         return set(files)
-    recent = runs.find_runs(instance, 2 * _SITES_AT_ONCE)
-    ran = [r.dagster_run.tags.get(runs.SITE_TAG, "") for r in recent if (r.end_time or 0) > since]
+    recent = find_runs(instance, 2 * _SITES_AT_ONCE)
+    ran = [r.dagster_run.tags.get(SITE_TAG, "") for r in recent if (r.end_time or 0) > since]
     edited = [name for name, _, ns in file_states([*files.values()]) if ns / 1e9 > since]
     edited = [name.rpartition(".")[0] for name in edited[:_SITES_A_TICK]]
     return {*list(files)[next(_turns) % turns :: turns], *ran, *edited}
 
 
-@_sensor(jobs=[*jobs.SITE_JOBS, jobs.nightly_forecast], seconds=5)
+@_sensor(jobs=[*SITE_JOBS, nightly_forecast], seconds=5)
 def site_files(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg.SensorResult:
     """Launches the next run that a site needs when it is new, changed or due for retraining.
 
@@ -100,31 +192,29 @@ def site_files(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg
     faults = {site: digest(message) for site, message in broken.items()}
     changed = [site for site in [*valid, *broken] if faults.get(site) != was_broken.get(site)]
     requests = [
-        dg.RunRequest(job_name="prepare_site", partition_key=site, tags={runs.SITE_TAG: site})
+        dg.RunRequest(job_name="prepare_site", partition_key=site, tags={SITE_TAG: site})
         for site in filter(is_valid_id, changed)
     ]
     for site_id in set(changed) & set(broken):
         context.log.warning("%s", broken[site_id])
-    busy = {*changed, *runs.busy_sites(instance)}
+    busy = {*changed, *busy_sites(instance)}
 
     examined = _in_turn(run, instance)
     for site_id in (name for name in run.sites if name in examined and name not in broken):
         if site_id not in busy and len(busy) < _SITES_AT_ONCE:
-            due = _next_runs(instance, runs.due_runs(run, Trigger.CHANGES, context.log, [site_id]))
+            due = _next_runs(instance, due_runs(run, Trigger.CHANGES, context.log, [site_id]))
             requests += [_request(each) for each in due]
             busy.update(each.owner for each in due)
     # A simulation waits for its sites, whose backtests may be about to change.
     simulated = {
-        each.tags.get("dagster/partition") for each in runs.unfinished(instance, "evaluate_grid")
+        each.tags.get("dagster/partition") for each in unfinished(instance, "evaluate_grid")
     }
     members = {grid: {site.id for site in sites} for grid, sites in run.grids.items()}
     grids = [
         g for g, ids in members.items() if ids & examined and not ids & busy and g not in simulated
     ]
-    due = runs.due_runs(run, Trigger.CHANGES, context.log, [], grids)
-    requests += [
-        jobs.request_for(d, {runs.STEP_TAG: d.key}) for d in due if _may_attempt(instance, d)
-    ]
+    due = due_runs(run, Trigger.CHANGES, context.log, [], grids)
+    requests += [request_for(d, {STEP_TAG: d.key}) for d in due if _may_attempt(instance, d)]
     errors = list(broken.values())
     for read in (run.project.settings, *(partial(run.project.grid_file, g) for g in grids)):
         try:
@@ -135,7 +225,7 @@ def site_files(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg
     return dg.SensorResult(requests, None if requests else reason, json.dumps(faults))
 
 
-@_sensor(jobs=[jobs.nightly_forecast, jobs.plan_grid], seconds=1)
+@_sensor(jobs=[nightly_forecast, plan_grid], seconds=1)
 def new_readings(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> Tick:
     """Issues the products that have no `issue_at` again when their site's data files change.
 
@@ -151,23 +241,23 @@ def new_readings(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> 
         except (PipelineError, OSError) as error:
             context.log.warning("%s: %s", site.id, describe(error))
     instance = context.instance
-    served = runs.in_cycles(instance, "nightly_forecast", run.sites)
-    due = runs.due_runs(run, Trigger.NEW_DATA, context.log, run.sites.keys() - served)
-    tick = request_cycle(instance, jobs.nightly_forecast, due, 1, fetch=False)
+    served = in_cycles(instance, "nightly_forecast", run.sites)
+    due = due_runs(run, Trigger.NEW_DATA, context.log, run.sites.keys() - served)
+    tick = request_cycle(instance, nightly_forecast, due, 1, fetch=False)
     requests = tick if isinstance(tick, list) else []
     # A forecast's run ends with the plan of its grid.
     served.update(each.owner for each in due if requests)
     taken = {run.sites[name].grid for name in served if name in run.sites}
-    grids = run.grids.keys() - taken - runs.in_cycles(instance, "plan_grid", run.grids)
-    for each in runs.due_runs(run, Trigger.NEW_DATA, context.log, [], sorted(grids)):
-        if not runs.find_runs(instance, 1, tags=(tags := {runs.STEP_TAG: each.key})):
-            requests.append(jobs.request_for(each, tags))
+    grids = run.grids.keys() - taken - in_cycles(instance, "plan_grid", run.grids)
+    for each in due_runs(run, Trigger.NEW_DATA, context.log, [], sorted(grids)):
+        if not find_runs(instance, 1, tags=(tags := {STEP_TAG: each.key})):
+            requests.append(request_for(each, tags))
     if (seconds := time.time() - began) > 1:
         context.update_cursor(str(began + seconds / _LARGEST_TIME_SHARE))
     return requests or tick
 
 
-@_sensor(job=jobs.REPORT_JOB, seconds=10)
+@_sensor(job=REPORT_JOB, seconds=10)
 def fresh_report(context: dg.SensorEvaluationContext) -> Tick:
     """Rewrites the report after the nightly forecast, after new scores and after a new plan.
 
@@ -175,7 +265,7 @@ def fresh_report(context: dg.SensorEvaluationContext) -> Tick:
     """
     instance = context.instance
     # The time of the last attempt counts, so a report that failed also waits for new results.
-    last = runs.find_runs(instance, 1, job_name="write_report")
+    last = find_runs(instance, 1, job_name="write_report")
     tried = (last[0].start_time or last[0].create_timestamp.timestamp()) if last else 0
 
     def is_newer(asset: str) -> bool:
@@ -183,17 +273,17 @@ def fresh_report(context: dg.SensorEvaluationContext) -> Tick:
         return event is not None and event.timestamp > tried
 
     def has_forecast(tags: dict[str, Any]) -> bool:
-        latest = runs.find_runs(instance, 1, job_name="nightly_forecast", tags=tags)
+        latest = find_runs(instance, 1, job_name="nightly_forecast", tags=tags)
         return any((record.end_time or 0) > tried for record in latest)
 
     has_plan = is_newer("dispatch_plans") or is_newer("dispatch_scores")
     if last and not (has_plan or is_newer("scores") or is_newer("forecasts")):
         return dg.SkipReason("Nothing is newer than the report.")
-    if runs.unfinished(instance, "write_report"):
+    if unfinished(instance, "write_report"):
         return dg.SkipReason("The report is being written.")
     overdue = time.time() - tried >= _SECONDS_BETWEEN_REPORTS
     # When many sites are added at once, the report waits for the last of them.
-    after_sites = not runs.busy_sites(instance) and (
+    after_sites = not busy_sites(instance) and (
         is_newer("scores") or has_forecast({"dagster/sensor_name": "site_files"})
     )
     if overdue or has_plan or after_sites or has_forecast({"dagster/schedule_name": "nightly"}):
@@ -223,9 +313,9 @@ def old_runs(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg.S
 
     After a backfill, it also deletes the runs of the models that no site file asked for.
     """
-    seen = pruning.delete_placeholders(context.instance, json.loads(context.cursor or "{}"))
+    seen = delete_placeholders(context.instance, json.loads(context.cursor or "{}"))
     context.update_cursor(json.dumps(seen))
-    return dg.SkipReason(f"Deleted {pruning.prune_runs(context.instance, folder.open())} old runs.")
+    return dg.SkipReason(f"Deleted {prune_runs(context.instance, folder.open())} old runs.")
 
 
 @_sensor(seconds=300)
@@ -236,7 +326,7 @@ def alerts(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg.Ski
     return dg.SkipReason(error or "No alert is waiting to be sent.")
 
 
-@_sensor(job=jobs.catch_up_pushes, seconds=300)
+@_sensor(job=catch_up_pushes, seconds=300)
 def unsent_forecasts(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> Tick:
     """Pushes the forecasts that a destination lacks, as after an outage."""
     run = Context(folder.open())
@@ -244,7 +334,7 @@ def unsent_forecasts(context: dg.SensorEvaluationContext, folder: ProjectFolder)
         unsent = has_unsent(run.project, run.sites)
     except PipelineError as error:
         return dg.SkipReason(str(error))
-    if not unsent or runs.unfinished(context.instance, "catch_up_pushes"):
+    if not unsent or unfinished(context.instance, "catch_up_pushes"):
         return dg.SkipReason("Forecasts are being pushed." if unsent else "Nothing is unsent.")
     return dg.RunRequest()
 

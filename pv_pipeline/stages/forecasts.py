@@ -1,18 +1,22 @@
-"""The `forecasts` asset: a site's forecasts, now or as of an earlier time."""
+"""The `forecasts` asset: a site's forecasts, and what they show of its delay and its level."""
 
 import json
 from collections.abc import Callable
 from functools import partial
 from itertools import chain
+from math import prod
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pv_pipeline.core.errors import WarehouseError
 from pv_pipeline.core.frames import stacked
 from pv_pipeline.core.messages import Finding, coded, failure_message
+from pv_pipeline.core.targets import traits_of
 from pv_pipeline.core.times import utc_times
 from pv_pipeline.features.history import History
+from pv_pipeline.features.level_changes import LevelChange
 from pv_pipeline.features.spec_fitting import bare_spec, fit_spec
 from pv_pipeline.features.time_axis import issue_times, latest_issue_time
 from pv_pipeline.forecasting import basis
@@ -20,6 +24,9 @@ from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec
 from pv_pipeline.forecasting.forecast_rows import forecast_rows
 from pv_pipeline.forecasting.issuing import Issued, issue
 from pv_pipeline.outputs.latest import export_site
+from pv_pipeline.physics.capacity import capacity_share
+from pv_pipeline.physics.sun import sun_position
+from pv_pipeline.sites.fields import format_duration
 from pv_pipeline.sites.site import Site, site_tasks, task_key
 from pv_pipeline.stages.cache import Check, Context, StepResult, digest
 from pv_pipeline.stages.graph import (
@@ -32,7 +39,6 @@ from pv_pipeline.stages.graph import (
 )
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.operation.health import has_sound_models
-from pv_pipeline.stages.operation.live_findings import change_notice, delay_notice, with_arrival
 from pv_pipeline.stages.records import Published
 from pv_pipeline.stages.training.serving_record import (
     evaluated_version,
@@ -47,10 +53,97 @@ from pv_pipeline.storage.model_store import load_champion, remembering
 from pv_pipeline.storage.owner_status import FORECAST_FIELDS
 from pv_pipeline.storage.tables import Table
 
+_FEWEST_ARRIVALS, _KEPT_ARRIVALS = 3, 9
+# Arrivals that are closer together count once, so that one bad hour does not set the delay.
+_APART = pd.Timedelta(hours=6)
+_TOLERANCE = 1.25
+_LONGEST = pd.Timedelta(days=62)
+_LOW_SUN_ZENITH = 80
+# Earlier changes that together alter the capacity by less than this factor are not reported.
+_NEGLIGIBLE = 1.1
+
 _CLIMATOLOGY_SPAN = pd.Timedelta(days=400)
 
 # Makes a champion's rows at some issue times.
 _RowMaker = Callable[[Champion, pd.DatetimeIndex], pd.DataFrame]
+
+
+def _is_dark(site: Site, first: pd.Timestamp, last: pd.Timestamp) -> bool:
+    times = pd.date_range(
+        end=last, periods=(last - first) // pd.Timedelta("30min") + 1, freq="30min"
+    )
+    return bool(
+        sun_position(times, site.latitude, site.longitude)["zenith"].min() > _LOW_SUN_ZENITH
+    )
+
+
+def with_arrival(
+    before: dict[str, Any], site: Site, key: str, issued: pd.Timestamp, latest: pd.Timestamp
+) -> dict[str, Any]:
+    """A task's record of arrivals, after a live forecast at which the newest reading was `latest`.
+
+    `ages` has, for each of the last arrivals, the age in seconds of the newest reading at the issue
+    time before it. An outage thus counts once, however long it is. `delay` is their median. It
+    changes only when it lies well outside their middle half.
+    """
+    name, _, target = key.rpartition("/")
+    product, age = site.forecasts[name], max(issued - latest, pd.Timedelta(0))
+    # Many PV loggers write nothing at night.
+    if traits_of(target).has_clear_sky and age < pd.Timedelta(days=1):
+        if product.issue_at is None and _is_dark(site, issued, issued):
+            return before
+        age = pd.Timedelta(0) if _is_dark(site, issued - age, issued) else age
+    record: dict[str, Any] = {"ages": [], "delay": 0, "counted": None} | before
+    is_new = "latest" in before and latest > pd.Timestamp(before["latest"])
+    due = not record["counted"] or issued >= pd.Timestamp(record["counted"]) + _APART
+    if is_new and due and before["age"] <= _LONGEST.total_seconds():
+        record["ages"] = [*record["ages"], before["age"]][-_KEPT_ARRIVALS:]
+        record["counted"] = issued.isoformat()
+    if (count := len(ages := sorted(record["ages"]))) >= _FEWEST_ARRIVALS:
+        low, high = ages[(count - 1) // 4], ages[-1 - (count - 1) // 4]
+        if not low / _TOLERANCE <= record["delay"] <= high * _TOLERANCE:
+            record["delay"] = ages[count // 2]
+    whole_steps = age // product.step * product.step
+    return record | {"latest": latest.isoformat(), "age": int(whole_steps.total_seconds())}
+
+
+def delay_notice(key: str, seconds: int) -> str:
+    """The note on a delay that was learned."""
+    delay = format_duration(pd.Timedelta(seconds=seconds))
+    return coded(
+        "delay_learned",
+        f"{key}: the newest reading is usually {delay} old at the issue time, so training and "
+        f"scores assume that delay. To set it yourself, add `delay: {delay}` to its source.",
+    )
+
+
+def change_notice(
+    site: Site, target: str, settled: list[LevelChange], recent: LevelChange | None
+) -> str | None:
+    """The note on a target's undeclared changes, with the entries that would declare them."""
+    changes, traits = sorted([*settled, *([recent] if recent else [])]), traits_of(target)
+    if not recent and 1 / _NEGLIGIBLE < prod(factor for _, factor in changes) < _NEGLIGIBLE:
+        return None
+    starts, factors = map(np.array, zip(*changes, strict=True))
+    # A day of the time axis begins in the evening, so its date is that of the next morning.
+    days = (utc_times(starts) + pd.Timedelta("12h")).tz_convert(site.zone).strftime("%Y-%m-%d")
+    direction = "higher" if factors[-1] > 1 else "lower"
+    text = (
+        f"{target} has been about {abs(factors[-1] - 1) * 100:.0f} % {direction} since about "
+        f"{days[-1]}. The forecasts follow the new level."
+    )
+    if capacity := traits.capacity_kw(site):
+        sizes = capacity * capacity_share(site, target, starts, 1, False) * np.cumprod(factors)
+        entries = ", ".join(
+            f"{{from: {day}, capacity_kw: {float(f'{size:.3g}'):g}}}"
+            for day, size in zip(days, sizes, strict=True)
+        )
+        text += (
+            f" If the plant has changed, add `changes: [{entries}]` under `{traits.plant}` in the "
+            "site file, with the true date and capacity. For a fault that will be repaired, use "
+            "`availability`."
+        )
+    return coded("level_change", text)
 
 
 def _times(context: Context, site: Site, product: str, phase: int) -> pd.DatetimeIndex:

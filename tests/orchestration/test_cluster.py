@@ -15,7 +15,7 @@ import sqlalchemy
 
 from pv_pipeline.orchestration.execution.instance import open_instance
 from pv_pipeline.orchestration.execution.run_queue import QUEUE_TAG
-from pv_pipeline.orchestration.liveness import LOST
+from pv_pipeline.orchestration.runs import LOST
 from pv_pipeline.storage.database import query
 from tests.orchestration.islands import (
     NIGHT,

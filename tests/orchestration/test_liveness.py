@@ -5,8 +5,8 @@ import time
 import dagster as dg
 import pytest
 
-from pv_pipeline.orchestration import liveness
-from pv_pipeline.orchestration.liveness import end_lost_runs
+from pv_pipeline.orchestration import runs as history
+from pv_pipeline.orchestration.runs import end_lost_runs
 from pv_pipeline.stages import site_file
 from tests.orchestration.islands import add_site
 
@@ -18,11 +18,11 @@ def status_of(daemon, run):
 
 
 def test_a_killed_run_is_failed_marked_for_retry_and_stops_blocking_its_site(empty, monkeypatch):
-    monkeypatch.setattr(liveness, "_GRACE_SECONDS", 0)
+    monkeypatch.setattr(history, "_GRACE_SECONDS", 0)
     add_site(empty.root, "north")
     run = empty.pretend("nightly_forecast", tags={"pv_pipeline/site": "north"})
     code = "import sys, filelock; held = filelock.FileLock(sys.argv[1]); held.acquire(); input('!')"
-    path = liveness._lock_file(empty.project, run.run_id)
+    path = history._lock_file(empty.project, run.run_id)
     with subprocess.Popen(
         [sys.executable, "-c", code, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as process:

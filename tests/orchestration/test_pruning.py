@@ -3,10 +3,10 @@ from datetime import UTC, datetime, timedelta
 import dagster as dg
 from dagster._core.execution.backfill import BulkActionStatus, PartitionBackfill
 
-from pv_pipeline.orchestration import pruning
+from pv_pipeline.orchestration import runs as history
 from pv_pipeline.orchestration.execution.launcher import launcher
 from pv_pipeline.orchestration.partitions import model_partition
-from pv_pipeline.orchestration.pruning import prune_runs
+from pv_pipeline.orchestration.runs import prune_runs
 from pv_pipeline.storage.paths import state_file
 from tests.orchestration.islands import add_site, write_readings
 from tests.support.folders import table
@@ -68,7 +68,7 @@ def test_a_backfills_placeholder_stays_until_the_backfill_has_ended(trained):
 
 
 def test_it_prunes_once_a_day_unless_a_backlog_is_left(empty, monkeypatch):
-    monkeypatch.setattr(pruning, "_AT_ONCE", 2)
+    monkeypatch.setattr(history, "_AT_ONCE", 2)
     for _ in range(3):
         empty.pretend("nightly_forecast", FINISHED)
     assert [prune_after(empty, 31), prune_after(empty, 31)] == [2, 1]
@@ -77,7 +77,7 @@ def test_it_prunes_once_a_day_unless_a_backlog_is_left(empty, monkeypatch):
 
 
 def test_both_the_sensor_and_a_command_prune(empty, monkeypatch):
-    monkeypatch.setattr(pruning, "KEPT_FOR", timedelta(days=-1))
+    monkeypatch.setattr(history, "KEPT_FOR", timedelta(days=-1))
     empty.pretend("nightly_forecast", FINISHED)
     empty.sense("old_runs")
     assert not empty.instance.get_run_ids()

@@ -5,7 +5,7 @@ import pytest
 
 from pv_pipeline.features.time_axis import issue_times
 from pv_pipeline.stages.cache import Context
-from pv_pipeline.stages.operation.timetable import coming_issue, overdue_issue
+from pv_pipeline.stages.operation.planner import coming_issue, overdue_issue
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import write_state
 from tests.support.histories import island

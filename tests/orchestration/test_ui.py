@@ -17,7 +17,7 @@ import pytest
 
 from pv_pipeline.demo.examples import add_example_island
 from pv_pipeline.orchestration.execution.instance import open_instance
-from pv_pipeline.orchestration.liveness import LOST
+from pv_pipeline.orchestration.runs import LOST
 from pv_pipeline.storage.database import query
 from pv_pipeline.storage.project import Project
 from tests.orchestration.islands import (

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import yaml
 
+from pv_pipeline.stages.forecasts import with_arrival
 from pv_pipeline.stages.graph import retraining_due
 from pv_pipeline.stages.operation.health import find_alerts
-from pv_pipeline.stages.operation.live_findings import with_arrival
 from pv_pipeline.storage.project import Project
 from tests.support.folders import (
     VALUES,

@@ -13,9 +13,8 @@ from dagster_celery.tags import DAGSTER_CELERY_TASK_ID_TAG
 
 from pv_pipeline.orchestration.execution.run_queue import QUEUE_TAG, run_limits
 from pv_pipeline.orchestration.internals import launch_without_daemon
-from pv_pipeline.orchestration.liveness import end_lost_runs
 from pv_pipeline.orchestration.resources import PROGRESS
-from pv_pipeline.orchestration.runs import RUN_ATTEMPTS, Status, find_runs
+from pv_pipeline.orchestration.runs import RUN_ATTEMPTS, Status, end_lost_runs, find_runs
 from pv_pipeline.storage.project import Project
 
 # Dagster's launcher declares its task again for each run.

@@ -10,8 +10,8 @@ from typing import Any
 import dagster as dg
 
 from pv_pipeline.orchestration.execution.run_process import RunProcess
-from pv_pipeline.orchestration.liveness import end_dead_run, is_alive
 from pv_pipeline.orchestration.resources import served_root
+from pv_pipeline.orchestration.runs import end_dead_run, is_alive
 from pv_pipeline.storage.project import Project
 
 _PID_TAG = ".dagster/pv_pipeline_pid"

@@ -1,1 +1,1 @@
-"""Running the steps unattended: the forecast cycle, its timetable and its alerts."""
+"""Running the steps unattended: the planner, the forecast cycle and its alerts."""
