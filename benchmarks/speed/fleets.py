@@ -77,16 +77,6 @@ for site in context.sites:
         rows = pd.read_parquet(path).assign(replay=False)
         tables.write_part(project, "forecasts", site, rows, path.stem)
 """
-# A copied site lacks the status that its last night would have written.
-_WRITE_STATUS = """
-import sys
-from pathlib import Path
-from pv_pipeline.stages.cache import Context
-from pv_pipeline.stages.operation.health import statuses_of
-from pv_pipeline.storage.project import Project
-context = Context(Project(Path(sys.argv[1])))
-statuses_of(context, context.sites, store=True)
-"""
 _FORECAST_AT = """
 import sys
 from datetime import datetime
@@ -190,8 +180,8 @@ def _night(bench: Bench, sites: int) -> tuple[Path, Timing]:
         for pattern in ("*", "*/*"):
             _copy_site(first, f"site_{number % _GRID_SIZE:04}", root, f"site_{number:04}", pattern)
     shutil.copy(first / "warehouse/format.json", root / "warehouse")
-    if not bench.code:
-        timed("-P", "-c", _WRITE_STATUS, root, environment=bench.environment())
+    # Copied sites lack what a night leaves besides: their grid's totals and Dagster's events.
+    bench.command(root, "forecast", "--as-of", (_ISSUE - _DAY).isoformat())
     for number in range(_GRID_SIZE):
         _write_data(root, f"site_{number:04}", bench.sized(_FLEET_DAYS, 60), number, days_ago=0)
     timing = bench.command(root, "forecast")

@@ -137,8 +137,10 @@ class Recorder:
 
     def _event_id(self, asset: str, owner: str) -> int:
         """Queries of the event log are slow, so one is made for all partitions and then reused."""
-        if asset not in self._events or self._events[asset].get(owner, 0) is None:
+        if asset not in self._events:
             self._events[asset] = dict(latest_event_ids(self._run.instance, asset))
+        elif self._events[asset].get(owner, 0) is None:
+            self._events[asset] |= latest_event_ids(self._run.instance, asset, {owner})
         return self._events[asset].get(owner) or 0
 
     def _parents(self, step: Step[Any]) -> list[Step[Any]]:

@@ -31,13 +31,15 @@ def instance_defaults(base_dir: str) -> Any:
     return InstanceRef.config_defaults(base_dir)
 
 
-def latest_event_ids(instance: dg.DagsterInstance, asset: str | Sequence[str]) -> dict[str, int]:
+def latest_event_ids(
+    instance: dg.DagsterInstance, asset: str | Sequence[str], partitions: set[str] | None = None
+) -> dict[str, int]:
     """Return the storage id of each partition's latest materialization.
 
     The public `fetch_materializations` would need one query for each partition.
     """
     storage, made = instance.event_log_storage, dg.DagsterEventType.ASSET_MATERIALIZATION
-    return dict(storage.get_latest_storage_id_by_partition(dg.AssetKey(asset), made))
+    return dict(storage.get_latest_storage_id_by_partition(dg.AssetKey(asset), made, partitions))
 
 
 def provenance_tags(
