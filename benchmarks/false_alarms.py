@@ -42,7 +42,7 @@ def _values(channel: AnyChannel) -> pd.Series:
 
 
 def _part(channel: AnyChannel, rows: slice) -> AnyChannel:
-    return replace(channel, values=channel.values.iloc[rows])  # type: ignore[arg-type]
+    return replace(channel, values=channel.values.iloc[rows])
 
 
 def _days(site: Site, series: list[pd.Series]) -> Iterator[list[slice]]:
@@ -56,7 +56,8 @@ def _days(site: Site, series: list[pd.Series]) -> Iterator[list[slice]]:
 def feed(site: Site, channels: list[AnyChannel], faults: bool, tally: Counter[str]) -> None:
     """Offer one source's days in turn, print those that are held, and count in `tally`."""
     series = [_values(channel) for channel in channels]
-    stored, previous = [each.copy() for each in series], None
+    stored = [each.copy() for each in series]
+    previous: pd.Timestamp | None = None
     for number, rows in enumerate(_days(site, series)):
         news = [values.iloc[some] for values, some in zip(series, rows, strict=True)]
         first = min(new.index[0] for new in news if len(new))

@@ -98,7 +98,7 @@ def file_rows(found: FileData, axes: dict[str, list[Any]]) -> list[pd.DataFrame]
             seconds = (c.step.total_seconds(), c.sun_lag.total_seconds())
             axes[_key(c)] = [c.values.index[0].isoformat(), *seconds]
         return [_rows(channel) for channel in merged]
-    frames = []
+    frames: list[pd.DataFrame] = []
     for key in dict.fromkeys(map(_key, channels)):
         some = [channel for channel in channels if _key(channel) == key]
         valued = [channel for channel in some if channel.values.notna().any()]

@@ -125,6 +125,8 @@ def test_remove_site_takes_only_that_site(project):
     assert not any(rows_of(project, "island").values())
     left = {path.parent.name for path in project.warehouse.rglob("island*")}
     assert left == {
+        "dispatch_scores",
+        "dispatch_simulations",
         "grids",
         "net_load",
         "net_load_backtests",
