@@ -30,6 +30,7 @@ from pv_pipeline.models.registry import PRETRAINED_MODELS, build_model, needs_tr
 
 _MIN_ISSUE_TIMES = 5
 _ISSUE_TIMES_TO_JUDGE = 30
+_FIRST_DAYS = 8
 # In the prior, these models share a weight that rises with the days of readings.
 _REGRESSIONS = ("ridge", "kernel", "lightgbm")
 _MOST_LEARNED, _HALFWAY_DAYS = 0.65, 25
@@ -163,6 +164,12 @@ def _prior_weights(names: list[str], days: int) -> dict[str, float]:
     return {n: (1 - share) / len(ready) for n in ready} | {n: share / len(learned) for n in learned}
 
 
+def _persistence(spec: FeatureSpec) -> str | None:
+    """The baseline that a few days' training does not beat in the next hours of sun or wind."""
+    by_step = spec.product.issue_at is None and not spec.traits.follows_calendar
+    return spec.traits.fallback_model if by_step else None
+
+
 def fit_ensemble(
     forecasts: dict[str, Prediction],
     needs: dict[str, frozenset[str]],
@@ -200,6 +207,8 @@ def fit_ensemble(
             own = [name for name in names if needs[name] == needed and name not in useless]
             if prior := _prior_weights(own, days):
                 blend = shrunk_to_prior(blend, prior, days / SHORT_HISTORY_DAYS, inputs.leads)
+        elif days and days < _FIRST_DAYS and (held := _persistence(inputs.spec)) and held in names:
+            blend = shrunk_to_prior(blend, {held: 1.0}, days / _FIRST_DAYS, inputs.leads)
         if blend:
             weights[level] = blend.calibrated(candidates, inputs.take(rows), actuals[rows])
     return weights

@@ -12,7 +12,7 @@ from pv_pipeline.physics.clear_sky import clear_value
 from pv_pipeline.physics.wind import farm_power
 from pv_pipeline.sites.plant import WindFarm
 from tests.support.folders import night, table, train, write_site
-from tests.support.histories import DAY_AHEAD, ISLAND, island, island_frame
+from tests.support.histories import DAY_AHEAD, INTRADAY, ISLAND, island, island_frame
 
 FRAME = island_frame(75)
 START = FRAME.index[60 * 24 - 1]
@@ -143,3 +143,11 @@ def test_a_feeder_without_a_meter_joins_its_grids_total(tmp_path, like):
         assert set(new["basis"]) == {"similar_site: no meter"}
         assert new["mean"].corr(FRAME["load"][START:].iloc[1:25].reset_index(drop=True)) > 0.95
     assert is_degraded(new["basis"][0]) == (like != "town")
+
+
+def test_the_next_hours_of_sun_start_from_persistence(monkeypatch):
+    defaults = ("clearsky_persistence", "ridge", "gaussian_process")
+    monkeypatch.setattr("pv_pipeline.models.registry.DEFAULT_MODELS", defaults)
+    product = {"main": {"targets": ["pv_power"], **INTRADAY}}
+    model, _ = fitted_on(3, "pv_power", forecasts=product, models=None)
+    assert model.weights()["clearsky_persistence"].min() > 0.5
