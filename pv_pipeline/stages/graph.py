@@ -302,7 +302,7 @@ SCORES: Step[Any] = Step(
     checks={"skill": "The champion is more accurate than its baseline in the test period."},
 )
 COMPARISONS: Step[Any] = Step(
-    "comparisons", "comparisons:compare_models", _TESTED, ("comparisons", "error_breakdown")
+    "comparisons", "scores:compare_models", _TESTED, ("comparisons", "error_breakdown")
 )
 FORECASTS = Step(
     "forecasts",
