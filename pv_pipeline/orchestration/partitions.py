@@ -5,6 +5,8 @@ asset as stale whenever a parent changes. So an input from another site, from a 
 one that is not tracked passes through an external asset, which the UI shows but never computes.
 """
 
+import time
+
 import dagster as dg
 
 from pv_pipeline.models.registry import is_network
@@ -14,6 +16,7 @@ from pv_pipeline.stages.graph import STEPS, TRAINING, trained_models, training, 
 
 _PREFIXES = {"neighbours": "neighbour_", "previous": "previous_", "donor": "donor_"}
 _HISTORY = "history"
+_IDLE_SECONDS = 60
 _DESCRIPTIONS = {
     "neighbours": "The `{}` of the site's neighbours, which the reader brings up to date.",
     "previous": "The site's `{}` as its last run left it. An edge from there would make a cycle.",
@@ -89,6 +92,11 @@ def set_partitions(instance: dg.DagsterInstance, name: str, keys: set[str]) -> N
 
 def set_model_partitions(instance: dg.DagsterInstance, context: Context) -> None:
     """Keep a partition for each model that a site file lists, or that was trained by name."""
+    # A command may be about to train a model by name, which must keep its partition until then.
+    latest = instance.get_run_records(limit=1)
+    at_work = any(
+        (record.end_time or time.time()) > time.time() - _IDLE_SECONDS for record in latest
+    )
     listed = {model for site in context.sites.values() for model in wanted_models(site)}
     for network in (False, True):
         known = set(instance.get_dynamic_partitions(name := model_dimension(network)))
@@ -96,7 +104,7 @@ def set_model_partitions(instance: dg.DagsterInstance, context: Context) -> None
         others = {
             model
             for model in known - listed
-            if any(context.result(training(model), site).record.extra for site in sites)
+            if at_work or any(context.result(training(model), site).record.extra for site in sites)
         }
         set_partitions(instance, name, {m for m in listed if is_network(m) == network} | others)
 

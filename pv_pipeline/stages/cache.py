@@ -348,7 +348,7 @@ def refresh(
         previous, key = context.result(step, subject), fingerprint(step, context, subject)
         if key and not force and _is_done(project, previous, key):
             return replace(previous, skipped=True)
-        if previous.fingerprint is None:
+        if previous.fingerprint is None or step.lasting:
             sweep_partial_files(project, owner)
         attempted = None if step.owner == "site" else key or inputs_key(step, context, subject)
         # Cleared first: a crash may leave outputs that match neither the old inputs nor the new.

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import shutil
 import time
 import uuid
@@ -107,8 +108,14 @@ def lock(project: Project, owner: str, name: str) -> BaseFileLock:
 
 def sweep_partial_files(project: Project, owner: str) -> None:
     """Delete what killed runs left half written. Nothing reads it, but it fills the disk."""
-    for depth in ("*", "*/*"):
-        for path in project.warehouse.glob(f"{depth}/{safe_name(owner)}/.*{PARTIAL}"):
-            with suppress(FileNotFoundError):
-                if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
-                    remove(path)
+    name, warehouse = safe_name(owner), project.warehouse
+    parents = [f"{warehouse}/{kind}" for kind in ("state", "models")]
+    for kind in ("tables", "archive", "cache"):
+        with suppress(FileNotFoundError):
+            parents += [entry.path for entry in os.scandir(warehouse / kind)]
+    for parent in parents:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            for entry in list(os.scandir(f"{parent}/{name}")):
+                partial = entry.name.startswith(".") and entry.name.endswith(PARTIAL)
+                if partial and time.time() - entry.stat().st_mtime > _ABANDONED_SECONDS:
+                    remove(Path(entry.path))

@@ -14,10 +14,12 @@ from urllib.parse import urlparse
 import dagster as dg
 import pandas as pd
 import pytest
+import requests
 
 from pv_pipeline.demo.examples import add_example_island
 from pv_pipeline.orchestration.execution.instance import open_instance
 from pv_pipeline.orchestration.runs import LOST
+from pv_pipeline.stages.graph import STEPS
 from pv_pipeline.storage.database import query
 from pv_pipeline.storage.project import Project
 from tests.orchestration.islands import (
@@ -180,6 +182,27 @@ def test_a_dropped_in_site_can_be_followed_and_worked_on_in_the_browser(ui):
     assert ui.process.wait(60) == 0
     assert processes_serving(project) == []
     assert list(ui.outside.iterdir()) == []
+
+
+def test_a_backfill_of_a_site_launches_no_run_that_does_nothing(ui):
+    add_site(ui.project.root, "north", models=["seasonal_naive", "climatology", "ridge"])
+    wait_for(lambda: runs(ui, job_name="nightly_forecast", statuses=[Status.SUCCESS]), "a forecast")
+    assets = [{"path": [step.name]} for step in STEPS if step.owner == "site"]
+    given = {"partitionNames": ["north"], "assetSelection": [*assets, {"path": ["networks"]}]}
+    mutation = """mutation($given: LaunchBackfillParams!) {
+        launchPartitionBackfill(backfillParams: $given) {
+            ... on LaunchBackfillSuccess {backfillId} ... on PythonError {message}}}"""
+    reply = requests.post(
+        f"{ui.url}/graphql", json={"query": mutation, "variables": {"given": given}}
+    )
+    name = reply.json()["data"]["launchPartitionBackfill"]["backfillId"]
+    wait_for(lambda: ui.instance.get_backfill(name).status.value != "REQUESTED", "the backfill")
+    assert ui.instance.get_backfill(name).status.value == "COMPLETED_SUCCESS"
+    launched = runs(ui, tags={"dagster/backfill": name})
+    assert sorted(
+        run.tags["dagster/partition"] for run in launched if "|" in run.tags["dagster/partition"]
+    ) == [f"{model}|north" for model in ("climatology", "ridge", "seasonal_naive")]
+    assert any(dg.AssetKey("forecasts") in run.asset_selection for run in launched)
 
 
 def test_dagster_dev_runs_the_demos_night_from_its_ui(tmp_path):

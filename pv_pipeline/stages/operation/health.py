@@ -231,7 +231,7 @@ def status_of(context: Context, subject: str, is_grid: bool = False, store: bool
     if trained and _holds(context, trained, _NIGHT):
         return trained
     status = _grid_status(context, subject) if is_grid else _site_status(context, subject, trained)
-    status.findings = [each._replace(owner=status.owner) for each in status.findings]
+    status.findings = list(dict.fromkeys(f._replace(owner=status.owner) for f in status.findings))
     if store and status.usable:
         with suppress(OSError):
             write_status(context.project, status)
