@@ -199,10 +199,12 @@ def statement_files(
     """The text of a statement's page and of its CSV file in every language, by path."""
     path = statement_path(grid.id, statement.month)
     files = [downloads.of_statement(grid.id, statement, f"{path.removesuffix('.html')}.csv")]
+    policies = read_policies(project, grid.id, grid.zone) if grid.file else None
     content = {
         "status": grid,
         "statement": statement,
-        "policies": grid.file and read_policies(project, grid.id, grid.zone),
+        "policies": policies,
+        "marks": policies is not None and grid_caveats(project, grid),
         "credits": grid.credits,
         "now": now.tz_convert(grid.zone),
         "outdated": None,

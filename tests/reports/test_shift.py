@@ -111,9 +111,14 @@ def test_in_the_afternoon_and_past_midnight_the_next_action_has_its_day(house, r
     reader.waits_until("2024-05-10 19:10")
     reader.reads(".next", "Do it now 19:00", "Hágalo ahora 19:00")
     reader.waits_until("2024-05-10 23:59")
-    reader.reads(".next", "19:00 Tomorrow, Sat 11 May", "19:00 Mañana, sáb 11 may")
+    reader.reads(
+        ".next",
+        "Nothing more today 19:00 Tomorrow, Sat 11 May",
+        "Nada más por hoy 19:00 Mañana, sáb 11 may",
+    )
     reader.waits_until("2024-05-11 00:00")
     reader.reads(".next", "19:00 Today, Sat 11 May in 19 h", "19:00 Hoy, sáb 11 may dentro de 19 h")
+    assert reader.text(".not-today") == ""
     assert "10 may" not in reader.text(".later").lower() + reader.text(".today h2").lower()
     reader.page.wait_for_function("document.querySelector('.chart').layout?.xaxis.range[0] > 23")
 
