@@ -328,7 +328,7 @@ class Record:
     """The plans that were in force in the last week, and what the grid's meters recorded."""
 
     def __init__(self, project: Project, grid: str, sites: list[Site], plan: Plan) -> None:
-        self._plan, self._since = plan, plan.first["start"] - _COMPARED
+        self._plan, self._since = plan, plan.days[0].start - _COMPARED
         house = self._house = GridMeters(project, grid, self._since, plan.end)
         generators = plan.fleet.generators if plan.fleet else ()
         self._units = [(each, power) for each in generators for power in house.power(each)]
@@ -342,7 +342,8 @@ class Record:
             for target, rows in read_delivered(project, site, today, plan.end).items()
             if traits_of(target).net_load_sign > 0
         ]
-        shortest = (plan.rows["valid_time"] - plan.rows["start"]).min().total_seconds()
+        # The first interval is left out, because a plan may begin in the middle of a step.
+        shortest = np.diff(epoch_seconds(plan.intervals.index)).min(initial=HOUR)
         self._step = max(int(shortest), _SHORTEST_BAR_SECONDS)
 
     def _planned(self, kind: str, column: str) -> dict[str, Metered]:

@@ -224,7 +224,7 @@ def test_a_real_plan_after_a_trip_reaches_the_page(tmp_path):
     outage = {"from": "2024-03-04 10:00", "until": "2024-03-04 22:00"}
     write_grid(tmp_path, 1500, genset={"out_of_service": [outage]})
     assert not night(project, "2024-03-04T07:00Z", as_of="2024-03-04T06:00Z").failures
-    trip = ("--out", "genset=2", "--running", "genset=1", "--as-of", "2024-03-04T14:00")
+    trip = ("--out", "genset=2", "--running", "genset=1", "--as-of", "2024-03-04T14:07")
     assert command(tmp_path, "plan", "--grid", "g", *trip).exit_code == 0
     rows = table(project, "dispatch_plans", "kind = 'unserved'")
     worst = rows["power_kw"][rows["issue_time"] == rows["issue_time"].max()].max()
@@ -232,11 +232,15 @@ def test_a_real_plan_after_a_trip_reaches_the_page(tmp_path):
     for said in (
         f"Shortfall of up to {worst:,.0f} kW",
         "1 of 3 running",
-        "Entered Mon 4 Mar, 14:00",
+        "Entered Mon 4 Mar, 14:07",
         "until Mon 4 Mar, 22:00 genset (1 of 3) until further notice",
     ):
         assert said in text
     assert "could not be built" not in text
+    chart = charts_of(page_file(project, "g", kind="grids"))["The day, planned and measured"]
+    assert (
+        chart["labels"][14] == "Mon 4 Mar, 14:00–15:00" and None not in chart["data"][0]["y"][:24]
+    )
     overview = words_of(page_file(project))
     assert "Shortfall of up to" in overview and "a warning about the genset" not in overview
 
