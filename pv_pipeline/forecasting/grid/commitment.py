@@ -48,7 +48,7 @@ class Demand(NamedTuple):
     `curtailable` is the PV and wind power that is already subtracted in `net`, and `spread` is the
     standard deviation of its error. `sudden` is the part of `reserve` that is held against a rise
     before a genset can start. `available` is (T, G) units in service. The battery counts as reserve
-    with the power that lasts for `lasting` hours.
+    with the power that lasts for `lasting` hours. `of_load` is `sudden` for load alone.
     """
 
     begins: np.ndarray
@@ -60,6 +60,7 @@ class Demand(NamedTuple):
     curtailable: np.ndarray
     available: np.ndarray
     lasting: float
+    of_load: float = 0
 
 
 class Decision(NamedTuple):
@@ -250,15 +251,16 @@ class _Programme:
         litres = np.interp(gensets + self.kw_offset[c], *self.fuel)
         litres += _UNSERVED * price * np.maximum(rest, 0)
         spare = self.firm[c] - net + ready
-        litres += _MISSING * price * np.maximum(demand.reserve[t] - spare, 0)
+        # No more renewable power can be lost than is left.
+        renewable = np.maximum(demand.curtailable[t] - error, 0)
+        reserve = demand.reserve[t]
         if self.risky:
-            sudden = np.maximum(demand.sudden[t], 1e-9)
-            litres += (
-                _RISK * price * sudden * np.exp(np.minimum(_TAIL - spare * (_TAIL / sudden), 0))
-            )
-        litres += (
-            _DUMPED * price * np.maximum(np.minimum(error - demand.curtailable[t], 0) - rest, 0)
-        )
+            sudden, worst = np.maximum(demand.sudden[t], 1e-9), renewable + 2 * demand.of_load
+            chance = np.exp(np.minimum(_TAIL - spare * (_TAIL / sudden), 0))
+            litres += _RISK * price * chance * np.clip(worst - spare, 0, sudden)
+            reserve = np.where(error > 0, np.minimum(reserve, renewable + demand.of_load), reserve)
+        litres += _MISSING * price * np.maximum(reserve - spare, 0)
+        litres += _DUMPED * price * np.maximum(-renewable - rest, 0)
         if plant.battery.wear_per_kwh:
             litres += plant.battery.wear_per_kwh * given
         if self.levels[0] < plant.floor:

@@ -217,11 +217,11 @@ class GridInputs:
         known: int,
         places: np.ndarray,
         paths: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """The reserve, its part against a sudden rise, and the spread of net load, at `places`.
 
-        A start takes `wait` seconds. The forecast's own reserve counts only as far as an error can
-        grow between the last reading and the next plan.
+        The last value is that part for load alone. A start takes `wait` seconds. The forecast's own
+        reserve counts only as far as an error can grow between the last reading and the next plan.
         """
         step, size = self.step, DAY // self.step
         own = np.maximum(paths, 0) @ self._fixed_rule
@@ -230,7 +230,7 @@ class GridInputs:
             own = np.where(lead < len(values), values[np.clip(lead, 0, len(values) - 1)], own)
         rise = self._sudden_rise(known // size, 1 + round(wait / step))
         if rise is None:
-            return own, 0 * own, 0 * own
+            return own, 0 * own, 0 * own, 0
         recent = self.measured[max(known - size, 0) : known]
         lacking = [name in self.partial for name in self.quantities]
         net = np.where(lacking, np.nan_to_num(recent), recent) @ self.signs
@@ -243,7 +243,7 @@ class GridInputs:
         reserve = np.maximum(sudden, np.minimum(own, sudden * np.sqrt(blind)))
         # Errors grow about with the cube root of the lead. The reserve is two standard deviations.
         spread = np.minimum(change * np.cbrt(ahead + missing), np.maximum(0.4 * own, 0.8 * change))
-        return reserve, sudden, spread
+        return reserve, sudden, spread, rise.of_load
 
     def _firsts(self, begins: np.ndarray, now: float, every: float) -> np.ndarray:
         """Which of the intervals that have these `begins` also begin an interval of the plan."""
@@ -282,10 +282,13 @@ class GridInputs:
             return None
         paths, places = paths[:whole], places[past:][:whole]
         reserve = sudden = spread = np.zeros(whole)
+        of_load = 0.0
         if policy == "fixed_rule":
             reserve = np.maximum(paths, 0) @ self._fixed_rule
         elif policy != "perfect_foresight":
-            reserve, sudden, spread = self._reserves(now, every, wait, known, places, paths)
+            reserve, sudden, spread, of_load = self._reserves(
+                now, every, wait, known, places, paths
+            )
 
         begins = self.start + places * step
         firsts = self._firsts(begins, now, every)
@@ -305,6 +308,7 @@ class GridInputs:
             np.maximum(load - net, -net),
             plant.in_service(begins, ends, self.zone),
             max(lasting.total_seconds(), step) / HOUR,
+            of_load,
         )
         least = np.maximum(sudden, plant.fleet.min_reserve_kw)
         return Expected(demand, load, least, found["load"][1][past:][firsts])
