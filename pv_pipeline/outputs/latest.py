@@ -198,7 +198,7 @@ def control_table(plan: pd.DataFrame) -> pd.DataFrame:
 
     The columns are `running.NAME` and `power_kw.NAME` for each genset, and `CONTROL_COLUMNS`.
     """
-    kinds, columns = plan.set_index("valid_time").groupby("kind"), {}
+    kinds, columns = plan.set_index("valid_time").groupby("kind"), dict[str, pd.Series]()
     for name, rows in kinds.get_group("generator").groupby("unit", sort=False):
         columns |= {
             f"running.{name}": rows["running"].astype(int),

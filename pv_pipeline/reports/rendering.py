@@ -6,10 +6,12 @@ from datetime import UTC
 from functools import cache
 from importlib.metadata import version
 from statistics import mode
-from typing import Any, Literal
+from types import CodeType
+from typing import Any, ClassVar, Literal
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2.bccache import Bucket, BytecodeCache
 from markupsafe import Markup
 
 from pv_pipeline.core.targets import traits_of
@@ -72,6 +74,18 @@ def statement_path(grid: str, month: str) -> str:
     return f"statements/{safe_name(grid)}_statement_{month}.html"
 
 
+class _Compiled(BytecodeCache):
+    """Lets the languages share each template, whose compiling takes longer than a page does."""
+
+    _code: ClassVar[dict[str, CodeType | None]] = {}
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        bucket.code = self._code.get(bucket.key)
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        self._code[bucket.key] = bucket.code
+
+
 @cache
 def _environment(language: str) -> Environment:
     environment = Environment(
@@ -81,6 +95,7 @@ def _environment(language: str) -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
+        bytecode_cache=_Compiled(),
     )
     environment.policies["json.dumps_kwargs"] = {
         "separators": (",", ":"),

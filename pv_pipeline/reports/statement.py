@@ -116,7 +116,8 @@ class _Month:
     def edges(self, series: list[Metered]) -> np.ndarray:
         """The bounds of the shortest intervals in which these meters can be compared."""
         step = max((each.step for each in series), default=0) or HOUR
-        return np.append(np.arange(*self.bounds, step), self.bounds[1])
+        start, end = self.bounds.tolist()
+        return np.append(np.arange(start, end, step), end)
 
     def figure(self, name: str, value: float, unit: str, series: list[Metered]) -> Figure:
         """A figure that was summed from these meters. Its coverage is the mean of theirs."""

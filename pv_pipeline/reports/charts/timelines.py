@@ -230,7 +230,7 @@ def supply(course: Course, t: Translator, plan: Plan | None = None) -> Drawing:
 
 def _show_by_day(drawing: Drawing, course: Course, plan: Plan) -> None:
     """`meta` lets `static/report.js` show the present day and mark the present time."""
-    ends, step, ticks, days = course.planned.index, course.step, {}, []
+    ends, step, ticks, days = course.planned.index, course.step, dict[float, str](), []
     for day in plan.days:
         left, right = (_position(ends, step, edge) for edge in (day.start, day.end))
         axis = time_axis(ends[(ends > day.start) & (ends <= day.end)], step, drawing.translator)
