@@ -238,11 +238,11 @@ class ForecastInputs:
         """
         self._check_lag(days * self.steps_per_day)
         day, day_off = self.steps_per_day, self._timeline.calendar["day_off"]
-        pairs = np.broadcast_arrays(self._timestamps(None), self.steps_skipped(), self._known())
+        pairs = self._timestamps(None), self.steps_skipped(), self._known()
         size = self._timeline.axis.size
         key = (pairs[1] // day * size + pairs[0]) * size + self._earlier(*pairs, 1)
         _, first, where = np.unique(key.ravel(), return_index=True, return_inverse=True)
-        timestamps, skipped, known = (values.flat[first] for values in pairs)
+        timestamps, skipped, known = (np.broadcast_to(v, key.shape).flat[first] for v in pairs)
         back = np.arange(1, days + 1)[:, None]
         readings = self._target.index[self._earlier(timestamps, skipped, known, back)]
         alike = day_off[timestamps - skipped - back * day] == day_off[timestamps]
