@@ -58,8 +58,12 @@ def _options(
 
 
 def _dependency(step: Step[Any], parent: str) -> dg.AssetDep:
-    """A night records only its forecast, which must leave no other asset out of date."""
-    of_grid = any(each.name == parent and each.scope == "grid" for each in step.inputs)
+    """Return an edge of the graph. Along a loose one, new data leaves the reader up to date.
+
+    A night records only its forecast, which must not make `live_scores` look out of date.
+    """
+    reads = [each for each in step.inputs if each.name == parent]
+    of_grid = step.owner == "grid" and all(r.scope == "grid" or not r.tracked for r in reads)
     loose = of_grid or parent == stages.FORECASTS.name
     return dg.AssetDep(parent, partition_mapping=partitions.LINEAGE_ONLY if loose else None)
 

@@ -6,6 +6,7 @@ one that is not tracked passes through an external asset, which the UI shows but
 """
 
 import time
+from typing import Any
 
 import dagster as dg
 
@@ -35,13 +36,15 @@ def _asset(read: Input) -> str:
     return _PREFIXES.get(read.scope, "") + read.name
 
 
-def _is_history(read: Input) -> bool:
-    return not read.tracked and read.scope != "previous"
+def _is_history(step: Step[Any], read: Input) -> bool:
+    return step.owner == "site" and not read.tracked and read.scope != "previous"
 
 
 def parents(stage: Step) -> list[str]:
     """Return the names of the assets on which a step's asset depends."""
-    names = dict.fromkeys(_HISTORY if _is_history(read) else _asset(read) for read in stage.inputs)
+    names = dict.fromkeys(
+        _HISTORY if _is_history(stage, read) else _asset(read) for read in stage.inputs
+    )
     return [*names, "networks"] if TRAINING.name in names else [*names]
 
 
@@ -50,7 +53,7 @@ def external_assets() -> list[dg.AssetSpec]:
     inputs = [read for stage in STEPS for read in stage.inputs]
     history = dg.AssetSpec(
         _HISTORY,
-        deps=sorted({_asset(read) for read in inputs if _is_history(read)}),
+        deps=sorted({_asset(read) for s in STEPS for read in s.inputs if _is_history(s, read)}),
         description="The stored data from which features are made. New data here is no reason to "
         "train again: `training_data` decides that.",
         group_name="cleaning",

@@ -166,6 +166,10 @@ def test_the_lineage_shows_neighbours_history_and_feedback(empty):
     assert parents("net_load") == {"forecasts", "backtests", "observations"}
     assert parents("dispatch_plans") == {"net_load", "forecasts", "observations"}
     assert "neighbour_weather_forecasts" in parents("forecasts") & parents("history")
+    # A backfill fails on a cycle, which loading the definitions does not notice.
+    assert empty.repository.asset_graph.toposorted_asset_keys_by_level[0] >= {
+        dg.AssetKey("site_file")
+    }
 
 
 def test_materialize_all_reaches_every_step_of_the_chosen_site_and_no_other(empty):
