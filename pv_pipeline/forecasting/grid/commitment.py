@@ -218,7 +218,7 @@ class _Programme:
         """Make each start and stop in (T + 1, G) advised units a little cheaper at its time."""
         for t in np.flatnonzero(np.diff(told, axis=0).any(axis=1)):
             before, after = ((self.units == units).all(axis=1) for units in told[t : t + 2])
-            self.advised[t] = self.switching - litres * np.outer(before, after)
+            self.advised[int(t)] = self.switching - litres * np.outer(before, after)
 
     def _outcome(
         self,

@@ -4,7 +4,7 @@ They are what a power house does without a plan, so every saving is stated again
 """
 
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class Settings(NamedTuple):
 
 
 # The values of each setting that tuning tries.
-CHOICES = {
+CHOICES: dict[str, tuple[Any, ...]] = {
     "of_load": (0.0, 0.05, 0.1, 0.2, 0.3),
     "of_renewable": (0.0, 0.1, 0.25, 0.5),
     "hold": (0.1, 0.3, 0.5, 0.8),

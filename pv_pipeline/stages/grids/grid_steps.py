@@ -106,5 +106,5 @@ SIMULATION: Step[Any] = Step(
     settings=_simulated_fleet,
 )
 # The quick steps, which follow every forecast, and the slow ones, which get a run of their own.
-GRID_STEPS = (NET_LOAD, DISPATCH)
+GRID_STEPS: tuple[Step[Any], ...] = (NET_LOAD, DISPATCH)
 GRID_EVALUATION = (SIMULATION,)
