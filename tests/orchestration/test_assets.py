@@ -41,6 +41,7 @@ def test_staleness_follows_the_data(trained, set_clock):
     assert trained.stale("north") == set()
 
     write_readings(trained.root, "north", days=32)
+    set_clock("2024-04-02T06:10Z")
     assert trained.jobs.launch("prepare_site", "north")
     assert trained.stale("north") == {"backtests", "forecasts", "live_scores"}
 

@@ -27,13 +27,15 @@ def on_show(instance):
 
 
 def test_old_runs_go_but_not_what_a_partition_shows(trained, set_clock):
-    instance, (first_night,) = trained.instance, trained.instance.get_run_ids(limit=1)
+    set_clock("2024-04-03T06:10Z")
+    trained.jobs.forecast(["north"])
+    instance, (stale_night,) = trained.instance, trained.instance.get_run_ids(limit=1)
     add_site(trained.root, "south")
     trained.jobs.forecast(["south"])
     (trained.root / "sites" / "south.yaml").write_text("{")
     assert not trained.jobs.launch("prepare_site", "south")
-    write_readings(trained.root, "north", days=31)
-    set_clock("2024-04-01T06:10Z")
+    write_readings(trained.root, "north", days=34)
+    set_clock("2024-04-04T06:10Z")
     trained.jobs.forecast(["north"])
     trained.pretend("nightly_forecast")
 
@@ -43,12 +45,12 @@ def test_old_runs_go_but_not_what_a_partition_shows(trained, set_clock):
     runs, before = set(instance.get_run_ids()), seen()
     assert prune_after(trained, 29) == 0
     assert prune_after(trained, 31) == 1
-    assert runs - set(instance.get_run_ids()) == {first_night}
+    assert runs - set(instance.get_run_ids()) == {stale_night}
     assert seen() == before
-    assert not list(trained.project.warehouse.rglob(f"{first_night}*"))
+    assert not list(trained.project.warehouse.rglob(f"{stale_night}*"))
     key = dg.AssetCheckKey(dg.AssetKey("forecasts"), "basis")
     checks = instance.event_log_storage.get_asset_check_execution_history(key, 10)
-    assert [check.partition for check in checks] == ["north", "south"]
+    assert [check.partition for check in checks] == ["north", "south", "north"]
 
 
 def test_a_backfills_placeholder_stays_until_the_backfill_has_ended(trained):
