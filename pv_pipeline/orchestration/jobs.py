@@ -124,7 +124,7 @@ class GridConfig(dg.Config):
 @dg.op
 def plan_grids(context: dg.OpExecutionContext, config: GridConfig, folder: ProjectFolder) -> None:
     """Read the grids' new readings, and plan their gensets again."""
-    steps = (stages.READINGS, stages.OBSERVATIONS, *stages.GRID_STEPS)
+    steps: tuple[Step[Any], ...] = (stages.READINGS, stages.OBSERVATIONS, *stages.GRID_STEPS)
     run_sites(context, folder, [], steps, config.grids, fetch=False)
 
 

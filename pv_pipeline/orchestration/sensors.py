@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Callable
 from datetime import UTC
 from functools import partial
 from inspect import getdoc
@@ -216,7 +217,8 @@ def site_files(context: dg.SensorEvaluationContext, folder: ProjectFolder) -> dg
     due = due_runs(run, Trigger.CHANGES, context.log, [], grids)
     requests += [request_for(d, {STEP_TAG: d.key}) for d in due if _may_attempt(instance, d)]
     errors = list(broken.values())
-    for read in (run.project.settings, *(partial(run.project.grid_file, g) for g in grids)):
+    files: list[Callable[[], object]] = [partial(run.project.grid_file, grid) for grid in grids]
+    for read in (run.project.settings, *files):
         try:
             read()
         except (PipelineError, OSError) as error:
