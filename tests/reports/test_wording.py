@@ -156,7 +156,7 @@ def test_the_steps_still_use_the_words_of_each_translated_message():
     nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
     code = " ".join(str(node.value) for node in nodes)
     # These are put together from several strings.
-    joined = {"small_gain_beside", "on_line", "on_row", "periods"}
+    joined = {"small_gain_beside", "on_line", "on_row", "periods", "misplaced"}
     for key, text in texts().items():
         section, _, name = key.partition(".")
         if section == "message" and isinstance(text, str) and name not in joined:
