@@ -161,6 +161,8 @@ def test_the_ui_sends_sites_and_backfills_to_workers_and_retries_a_killed_one(cl
     wait_for(lambda: "lstm" in set(scores(cluster.project)["model"]), "the network's scores")
     cluster.assert_retried(killed)
 
+    # As if another site used it.
+    cluster.instance.add_dynamic_partitions("network", ["gru"])
     with requests.Session() as web:
         web.trust_env = False
         ranges = [{"start": key, "end": key} for key in ("lstm|south", "gru|south")]
