@@ -169,6 +169,7 @@ def test_a_site_without_readings_is_left_out_of_backtests_and_is_not_counted_on(
     assert len(table(project, "notices", "code = 'untested_site'")) == 1
 
 
+@pytest.mark.slow
 def test_a_simulation_is_stored_and_a_what_if_is_not(project, tmp_path):
     price = {"per_litre": 0.5, "currency": "USD"}
     write_grid(project.root, SIZE, replay_days=1, fuel_price=price)
