@@ -14,15 +14,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.cleaning.clean import clean
-from pv_pipeline.cleaning.filling import from_neighbours, interpolated
+from pv_pipeline.cleaning.clean import clean, from_neighbours, interpolated
 from pv_pipeline.cleaning.track import DAY, HOUR, Track, span, track_of
 from pv_pipeline.core.errors import PipelineError
 from pv_pipeline.sites.loading import load_site
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.files import read_source
-from pv_pipeline.sources.merging import merge_channels
-from pv_pipeline.sources.source_data import Channel
+from pv_pipeline.sources.source_data import Channel, merge_channels
 
 GAPS = {"15 min": HOUR // 4, "1 h": HOUR, "3 h": 3 * HOUR, "6 h": 6 * HOUR, "24 h": DAY}
 Plant = tuple[Site, Channel]

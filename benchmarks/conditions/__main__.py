@@ -24,7 +24,7 @@ from benchmarks.cases import markdown
 from benchmarks.conditions.cases import DAY, Case, cases_at
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.models.registry import PRETRAINED_VARIABLE
-from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.physics.sun import clear_value
 
 SITES = ("hebei_07", "hebei_08", "el_hierro", "terre_sainte")
 _HOUR = pd.Timedelta(hours=1)

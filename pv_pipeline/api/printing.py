@@ -19,10 +19,9 @@ from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context
 from pv_pipeline.stages.graph import FORECASTS
 from pv_pipeline.stages.operation.health import status_of
-from pv_pipeline.storage.forecast_log import read_issued
 from pv_pipeline.storage.paths import latest_file
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import read_table
+from pv_pipeline.storage.tables import read_issued, read_table
 
 # With more sites than this, no tables are printed, so that the warnings stay on the screen.
 _SITES_IN_FULL = 6

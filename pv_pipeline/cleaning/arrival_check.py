@@ -13,9 +13,9 @@ import pandas as pd
 
 from pv_pipeline.cleaning.ranges import plausible_range
 from pv_pipeline.cleaning.track import HOUR
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.core.glossary import GLOSSARY
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.sites.fields import format_figure as figure
 from pv_pipeline.sites.site import Site
 

@@ -25,8 +25,8 @@ from pv_pipeline.cleaning.track import (
     track_of,
     values_at,
 )
-from pv_pipeline.core.times import epoch_seconds, utc_times
-from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.core.frames import epoch_seconds, utc_times
+from pv_pipeline.physics.sun import clear_value
 from pv_pipeline.physics.wind import farm_power
 from pv_pipeline.sources.source_data import Channel
 

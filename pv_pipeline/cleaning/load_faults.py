@@ -18,7 +18,7 @@ from pv_pipeline.cleaning.track import (
     row_quantile,
     values_at,
 )
-from pv_pipeline.core.times import utc_times
+from pv_pipeline.core.frames import utc_times
 
 _BLACKOUT_SHARE = 0.1
 _STILL_SHARE = 0.005

@@ -22,8 +22,8 @@ from pv_pipeline.cleaning.track import (
     last_true,
     values_at,
 )
+from pv_pipeline.core.frames import epoch_seconds, utc_times
 from pv_pipeline.core.targets import TARGET_TRAITS, traits_of
-from pv_pipeline.core.times import epoch_seconds, utc_times
 from pv_pipeline.sites.fields import format_figure
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import Channel

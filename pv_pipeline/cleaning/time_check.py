@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.cleaning.track import DAY, HOUR
+from pv_pipeline.core.frames import epoch_seconds, utc_times
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds, utc_times
 from pv_pipeline.physics.sun import sun_position
 from pv_pipeline.sites.fields import parse_timezone
 from pv_pipeline.sites.file_source import FileSource

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.gaps import known_mean
+from pv_pipeline.core.frames import epoch_seconds, known_mean, utc_times
 from pv_pipeline.core.targets import Traits, traits_of
-from pv_pipeline.core.times import epoch_seconds, utc_times
 from pv_pipeline.physics.capacity import capacity_share
 from pv_pipeline.physics.sun import sun_position
 from pv_pipeline.sites.site import Site

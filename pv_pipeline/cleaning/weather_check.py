@@ -11,9 +11,9 @@ import pandas as pd
 
 from pv_pipeline.cleaning.ranges import plausible_range, qcrad_ceiling
 from pv_pipeline.cleaning.track import DAY, HOUR
+from pv_pipeline.core.frames import epoch_seconds, utc_times
 from pv_pipeline.core.glossary import DIRECTIONS, GLOSSARY
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds, utc_times
 from pv_pipeline.physics.sun import sun_position
 from pv_pipeline.physics.wind import SPEED_HEIGHTS
 from pv_pipeline.sites.fields import format_figure

@@ -7,19 +7,17 @@ from typing import Any
 import click
 
 from pv_pipeline.cli.add_site import add_site
-from pv_pipeline.cli.alerts import test_alert
 from pv_pipeline.cli.arrivals import accept, arrivals, undo
 from pv_pipeline.cli.backup import backup, restore, verify
 from pv_pipeline.cli.console import make_output_safe
 from pv_pipeline.cli.doctor import doctor
 from pv_pipeline.cli.manage_sites import forget, remove_site, rename_site
 from pv_pipeline.cli.materialize import demo, forecast, report, rollback, run
-from pv_pipeline.cli.monthly_statement import statement
 from pv_pipeline.cli.plans import plan, simulate
+from pv_pipeline.cli.queries import sql, statement
 from pv_pipeline.cli.read import read
 from pv_pipeline.cli.servers import serve, ui, worker
-from pv_pipeline.cli.sql import sql
-from pv_pipeline.cli.status import status
+from pv_pipeline.cli.status import status, test_alert
 from pv_pipeline.core.errors import describe
 from pv_pipeline.orchestration import collect_less_often
 

@@ -54,7 +54,7 @@ def _open_grid(root: Path, grid: str) -> tuple["Context", "GridFile"]:
 
 
 def _lacks_forecast(context: "Context", grid: str, now: "pd.Timestamp") -> bool:
-    from pv_pipeline.storage.forecast_log import read_issued
+    from pv_pipeline.storage.tables import read_issued
 
     rows = read_issued(context.project, "net_load", grid, now - timedelta(days=2), now)
     return not (rows["valid_time"] > now).any()

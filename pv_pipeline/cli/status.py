@@ -1,6 +1,7 @@
-"""The `status` command: each site's latest forecasts, and what needs attention."""
+"""`status` and `test-alert`: what needs attention, and whether its alerts arrive."""
 
 import json
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,29 @@ from pv_pipeline.cli.backup import last_backup, last_backup_line
 from pv_pipeline.cli.console import command_line, open_project
 
 _EXIT_STATUS = {"ok": 0, "attention": 1, "overdue": 2}
+
+
+@click.command("test-alert")
+@click.pass_obj
+def test_alert(root: Path) -> None:
+    """Send a test alert to the webhook, and to each receiver under `alerts` in settings.yaml."""
+    from pv_pipeline.outputs.webhook import send_test_alert
+
+    results = send_test_alert(open_project(root), datetime.now(UTC).replace(microsecond=0))
+    if not results:
+        raise click.ClickException(
+            "No alert goes anywhere yet. Add a receiver to settings.yaml, like\n"
+            "alerts:\n  operators: tgram://${PV_PIPELINE_SECRET_BOT}/CHAT_ID"
+        )
+    for name, error in results.items():
+        click.echo(f"FAILED  {name}: {error}" if error else f"sent    {name}")
+    if not all(results.values()):
+        click.echo(
+            "Look whether it has arrived, because a service can accept a message and then drop it. "
+            "Teams does so if its address is in `webhook_url`, and not under `alerts`."
+        )
+    if any(results.values()):
+        raise click.exceptions.Exit(1)
 
 
 def _age(hours: float) -> str:
@@ -48,7 +72,7 @@ def status(root: Path, as_json: bool) -> None:
     missing or overdue.
     """
     from pv_pipeline.stages.cache import Context
-    from pv_pipeline.stages.operation.project_status import project_status
+    from pv_pipeline.stages.operation.health import project_status
 
     document = project_status(Context(project := open_project(root)), with_work=True)
     document["last_backup"] = last_backup(project)

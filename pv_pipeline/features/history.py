@@ -7,8 +7,8 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.physics.capacity import capacity_share
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import WeatherChannel

@@ -16,9 +16,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from pv_pipeline.core.errors import Unsuitable
-from pv_pipeline.core.gaps import first_known, known_mean
+from pv_pipeline.core.frames import epoch_seconds, first_known, known_mean
 from pv_pipeline.core.glossary import DIRECTIONS
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.features.climatology import CLIMATOLOGY_SHAPE, assumed_climatology
 from pv_pipeline.features.normalised_series import NormalisedSeries
 from pv_pipeline.features.power_curve import curve_power, speed_deviation

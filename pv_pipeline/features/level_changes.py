@@ -8,7 +8,7 @@ test decides whether it is real.
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.gaps import known_mean
+from pv_pipeline.core.frames import known_mean
 from pv_pipeline.core.targets import Traits
 from pv_pipeline.features.inputs import ForecastInputs
 from pv_pipeline.features.time_axis import DAY

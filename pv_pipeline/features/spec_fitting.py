@@ -8,17 +8,16 @@ import pandas as pd
 
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.features.climatology import fit_climatology
-from pv_pipeline.features.envelope import high_quantile, pooled
 from pv_pipeline.features.history import History, Record
 from pv_pipeline.features.level_changes import settled_changes
-from pv_pipeline.features.normalised_series import daily_ratio, sun_timing
+from pv_pipeline.features.normalised_series import daily_ratio, high_quantile, pooled, sun_timing
 from pv_pipeline.features.power_curve import fit_power_curve
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.time_axis import DAY, axis_phase
 from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.features.training_set import training_set_at, trusted_values
-from pv_pipeline.physics.clear_sky import clear_sky
 from pv_pipeline.physics.pv import TYPICAL_AIR_DEGC, array_power, arrays_of, plane_of_array
+from pv_pipeline.physics.sun import clear_sky
 from pv_pipeline.sites.plant import Array, Load, Plant
 from pv_pipeline.sites.site import Product, Site
 

@@ -6,7 +6,7 @@ from datetime import datetime, time, timedelta
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.times import epoch_seconds, utc_times
+from pv_pipeline.core.frames import epoch_seconds, utc_times
 from pv_pipeline.features.history import Record
 from pv_pipeline.sites.site import Product, Site
 

@@ -8,23 +8,26 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.core.frames import epoch_seconds, utc_times
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds, utc_times
-from pv_pipeline.features.envelope import Daylight, daylight, smooth_over_day, trailing_days
 from pv_pipeline.features.history import NEIGHBOUR, History
 from pv_pipeline.features.normalised_series import (
+    Daylight,
     NormalisedSeries,
     clear_base,
+    daylight,
     latest_known,
     peak_of,
     plain_series,
+    smooth_over_day,
     solar_series,
     sun_timing,
+    trailing_days,
 )
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.time_axis import DAY, axis_over, issue_times
 from pv_pipeline.features.weather_archive import WeatherArchive, weather_archives
-from pv_pipeline.physics.clear_sky import clear_sky
+from pv_pipeline.physics.sun import clear_sky
 from pv_pipeline.sites.site import Site
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.times import utc_times
+from pv_pipeline.core.frames import utc_times
 from pv_pipeline.features.inputs import ForecastInputs, inputs_at
 from pv_pipeline.features.timeline import Timeline
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.core.frames import epoch_seconds, utc_times
 from pv_pipeline.core.glossary import DIRECTIONS
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds, utc_times
-from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.physics.sun import clear_value
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import WeatherChannel
 

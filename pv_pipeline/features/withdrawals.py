@@ -13,8 +13,8 @@ import pandas as pd
 
 from pv_pipeline.cleaning.run_faults import DARK_SHARE
 from pv_pipeline.cleaning.track import LONGEST_RUN, NEVER, last_true, next_true
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.features.history import NEIGHBOUR, History, Record
 from pv_pipeline.features.spec import FeatureSpec
 

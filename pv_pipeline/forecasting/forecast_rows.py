@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.frames import repeated
+from pv_pipeline.core.frames import repeated, utc_times
 from pv_pipeline.core.quantiles import ALL_NAMES, QUANTILE_NAMES, TAIL_NAMES
-from pv_pipeline.core.times import utc_times
 from pv_pipeline.features.inputs import ForecastInputs
 from pv_pipeline.forecasting.calibration import all_quantiles
 from pv_pipeline.models.model import Prediction

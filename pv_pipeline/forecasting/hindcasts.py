@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.times import epoch_seconds
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.features.history import History
 from pv_pipeline.features.inputs import ForecastInputs
 from pv_pipeline.features.time_axis import DAY

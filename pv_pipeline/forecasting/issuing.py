@@ -7,11 +7,14 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from pv_pipeline.core.quantiles import QUANTILES
 from pv_pipeline.features.history import History
 from pv_pipeline.features.inputs import ForecastInputs, inputs_at
 from pv_pipeline.features.level_changes import LevelChange, recent_changes
 from pv_pipeline.features.spec import FeatureSpec
+from pv_pipeline.features.spec_fitting import bare_spec
 from pv_pipeline.features.timeline import FEATURE_HISTORY, Timeline, longest_delay
 from pv_pipeline.features.training_set import actuals_on_arrival
 from pv_pipeline.features.withdrawals import judged_histories
@@ -26,10 +29,14 @@ from pv_pipeline.forecasting.calibration import (
 )
 from pv_pipeline.forecasting.ensemble import Champion, EnsembleSpec, available_inputs
 from pv_pipeline.forecasting.hindcasts import Hindcasts
-from pv_pipeline.forecasting.unmetered import forecast_like
 from pv_pipeline.models.fitting import run_model, with_storms, within_bounds
 from pv_pipeline.models.model import FALLBACK_LEVELS, READINGS, WEATHER, Prediction
+from pv_pipeline.models.registry import build_model
 from pv_pipeline.sites.site import Site
+
+# How far a feeder's load strays from a similar site's, as a share of that load or of its mean.
+_DEVIATION = 0.3
+_RECENT_DAYS = 28
 
 _HINDCASTS = pd.Timedelta(days=CALIBRATION_DAYS + 1)
 # The history that one forecast depends on, if its readings come on time.
@@ -37,6 +44,30 @@ HISTORY_NEEDED = FEATURE_HISTORY + _HINDCASTS + pd.Timedelta(days=2)
 # Weather models run at least twice a day.
 OLD_WEATHER_SECONDS = 18 * 3600
 _HINDCASTS_A_DAY = 48
+
+
+def forecast_like(similar: History, inputs: ForecastInputs) -> tuple[Prediction, list[str]]:
+    """The forecast in kW, without bounds, and the basis of each issue time.
+
+    `inputs` are those of the feeder, whose spec has its mean load as `level`. The similar site's
+    forecast is taken relative to that site's last week. Without its readings, the load is flat.
+    """
+    own, times = inputs.spec, inputs.issue_times
+    record = similar.target(own.target, pd.Timedelta(own.product.step))
+    readings = pd.Series(record.trusted(times[0]) if record else [], dtype=float).dropna()
+    level = readings.abs().mean() if readings.any() else 1.0
+    spec = bare_spec(similar, own.product, own.target)
+    spec = spec.model_copy(update={"phase": own.phase, "level": level})
+    theirs = inputs_at(Timeline(similar, spec, times[0], times[-1]), times)
+    index = build_model("gaussian_process").predict(theirs)
+
+    median = index.quantiles[..., [len(QUANTILES) // 2]]
+    unlike = _DEVIATION * np.maximum(np.abs(median), 1) * ndtri(QUANTILES)
+    quantiles = median + np.sign(unlike) * np.hypot(index.quantiles - median, unlike)
+    known = np.isfinite(theirs.recent_mean(_RECENT_DAYS * theirs.steps_per_day))
+    causes = ([basis.NO_METER] if has else [basis.NO_METER, basis.NO_SIMILAR] for has in known)
+    labels = [basis.write_basis("similar_site", each) for each in causes]
+    return Prediction(index.mean * own.level, quantiles * own.level), labels
 
 
 @dataclass(frozen=True)

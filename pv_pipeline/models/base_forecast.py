@@ -6,7 +6,7 @@ that it has not seen.
 
 import numpy as np
 
-from pv_pipeline.core.gaps import first_known, known_mean
+from pv_pipeline.core.frames import first_known, known_mean
 from pv_pipeline.features.inputs import Columns, ForecastInputs
 from pv_pipeline.features.matrix import FeatureMatrix, Select, feature_matrix, select_all
 from pv_pipeline.features.training_set import TrainingSet

@@ -21,9 +21,9 @@ from pv_pipeline.forecasting.grid.actions import actions_of, interval_starts
 from pv_pipeline.outputs.spreadsheets import mark_for_excel, rows_to_csv
 from pv_pipeline.sites.grid_file import GridFile
 from pv_pipeline.sites.site import Site, site_tasks
-from pv_pipeline.storage.forecast_log import read_newest
 from pv_pipeline.storage.paths import latest_file
 from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.tables import read_newest
 
 PENDING = ".pending"
 # Long enough for a program that only reads the file, and short enough not to delay other sites.

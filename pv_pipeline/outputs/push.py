@@ -111,7 +111,7 @@ class _Pass(NamedTuple):
         import pandas as pd
 
         from pv_pipeline.outputs.destinations import Unconfirmed
-        from pv_pipeline.storage.forecast_log import read_issued
+        from pv_pipeline.storage.tables import read_issued
 
         until = datetime.fromisoformat(queue.cursor.get("until", self.since.isoformat()))
         first = min(max(until, self.since), self.now) - OLDEST_LIVE_ISSUE

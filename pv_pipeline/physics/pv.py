@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from pvlib import irradiance, pvsystem, temperature, tracking
 
-from pv_pipeline.core.gaps import first_known
+from pv_pipeline.core.frames import first_known
 from pv_pipeline.sites.plant import Array, Plant
 from pv_pipeline.sites.site import Site
 

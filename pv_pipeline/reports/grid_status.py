@@ -18,9 +18,8 @@ from pv_pipeline.reports.shift import Plan, read_plan
 from pv_pipeline.reports.site_status import Notice, SiteStatus, Status, add_notices
 from pv_pipeline.sites.grid_file import GridFile
 from pv_pipeline.sites.site import Site
-from pv_pipeline.storage.forecast_log import read_issued, read_newest
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import read_table
+from pv_pipeline.storage.tables import read_issued, read_newest, read_table
 
 # An entry of `net_load.basis`: a site, its fault, and any fallback.
 _FAULT = re.compile(rf"(.+) ({'|'.join(GridFault)}) ?(\w*)")

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.cleaning.flags import KEPT
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.forecasting.grid.power_house import HOUR, RUNS_ABOVE, litres_per_hour
 from pv_pipeline.sites.grid_file import Generator
 from pv_pipeline.sites.site import Site, site_tasks

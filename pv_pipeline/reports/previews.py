@@ -13,8 +13,8 @@ from pv_pipeline.reports.localisation import Translator, translator, unit_of
 from pv_pipeline.reports.outlook import Outlook, totals_of
 from pv_pipeline.reports.rendering import page_path
 from pv_pipeline.reports.site_status import SiteStatus, site_outlooks
-from pv_pipeline.storage.forecast_log import read_newest
 from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.tables import read_newest
 
 _WIDTH, _HEIGHT, _LEFT, _TOP, _RIGHT, _BOTTOM = 600, 190, 60, 30, 575, 150
 # Dagster stores the image with every materialization, so it must stay small.

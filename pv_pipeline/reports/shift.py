@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.forecasting.grid.actions import Action, actions_of, interval_starts
 from pv_pipeline.forecasting.grid.power_house import HOUR
 from pv_pipeline.reports.metered import (

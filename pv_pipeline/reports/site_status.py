@@ -21,10 +21,9 @@ from pv_pipeline.sites.service_sources import ARCHIVE
 from pv_pipeline.sites.site import Site, site_tasks
 from pv_pipeline.sites.source_kinds import ACCEPTED
 from pv_pipeline.storage import owner_status
-from pv_pipeline.storage.forecast_log import read_newest
 from pv_pipeline.storage.project import Project, neighbours_of
 from pv_pipeline.storage.state import read_state
-from pv_pipeline.storage.tables import read_table
+from pv_pipeline.storage.tables import read_newest, read_table
 
 Found = TypeVar("Found")
 

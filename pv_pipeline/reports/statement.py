@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.forecasting.grid.power_house import HOUR
 from pv_pipeline.reports.metered import (
     GridMeters,
@@ -28,9 +28,8 @@ from pv_pipeline.reports.metered import (
 from pv_pipeline.reports.outlook import DEMAND, GENERATION
 from pv_pipeline.sites.grid_file import GridFile
 from pv_pipeline.sites.site import Site
-from pv_pipeline.storage.forecast_log import read_issued
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import write_part
+from pv_pipeline.storage.tables import read_issued, write_part
 
 _DAY = 24 * HOUR
 # For the baselines' readings, and for the forecasts that reach into the month.

@@ -7,6 +7,7 @@ and on Windows does not keep the pipeline from replacing it.
 import hashlib
 import json
 from contextlib import suppress
+from datetime import datetime
 from importlib.metadata import version
 from mimetypes import MimeTypes
 from typing import Annotated, Any, Literal
@@ -16,17 +17,24 @@ from fastapi import APIRouter, FastAPI, HTTPException, Query, Request, Response
 from fastapi.middleware.gzip import GZipMiddleware
 from fastapi.responses import HTMLResponse, JSONResponse, RedirectResponse
 from prometheus_client.exposition import choose_encoder
+from pydantic import BaseModel, Field
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from pv_pipeline.core.atomic import retry_refused
 from pv_pipeline.core.errors import PipelineError, describe
-from pv_pipeline.server import descriptions
+from pv_pipeline.outputs.latest import CONTROL_COLUMNS
+from pv_pipeline.outputs.webhook import ALERT_KINDS
 from pv_pipeline.server.access import refusal
 from pv_pipeline.server.monitoring import RecentStatus, StatusMetrics
 from pv_pipeline.stages.cache import Context
-from pv_pipeline.stages.operation.project_status import project_status
+from pv_pipeline.stages.operation.health import project_status
 from pv_pipeline.storage.project import Project
+from pv_pipeline.storage.schemas import SCHEMAS, Columns
+
+_JSON_TYPES = {"text": "string", "time": "string"}
+_UTC: Columns = {"valid_time_utc": ("time", "`valid_time` in UTC")}
+_UNIT: Columns = {"unit": ("text", "The unit of the mean and of the quantiles")}
 
 _API = "/api/v1"
 _HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}
@@ -35,6 +43,129 @@ _MEDIA_TYPES = MimeTypes()
 
 Format = Literal["json", "csv"]
 Only = Annotated[str | None, Query(description="Only the rows with this value")]
+
+
+class Problem(BaseModel):
+    """Why a request was not answered, and what to do."""
+
+    detail: str
+
+
+class ListedSite(BaseModel):
+    """A site, and the path of its forecast. Replace `.json` by `.csv` to get CSV."""
+
+    site: str
+    name: str
+    grid: str | None
+    timezone: str
+    forecast: str
+
+
+class ListedGrid(BaseModel):
+    """A grid, and the paths of its forecast and, if it has a grid file, of its plan."""
+
+    grid: str
+    sites: list[str]
+    forecast: str
+    dispatch: str | None
+    control: str | None
+
+
+class HealthAlert(BaseModel):
+    """Something that needs attention."""
+
+    kind: str = Field(description=f"One of {', '.join(ALERT_KINDS)}")
+    site: str = Field(description="A site's id, `grid NAME` or `the project`")
+    subject: str
+    message: str
+
+
+class LatestIssue(BaseModel):
+    """The latest forecast of one target."""
+
+    product: str
+    target: str
+    issue_time: datetime
+    issued_at: datetime
+    age_hours: float
+    basis: str
+    model_version: str | None
+    replay: bool
+
+
+class SiteHealth(BaseModel):
+    """One site's latest forecasts and alerts."""
+
+    site: str
+    ok: bool
+    forecasts: list[LatestIssue]
+    alerts: list[HealthAlert]
+
+
+class Health(BaseModel):
+    """What needs attention. `alerts` are those of the grids and of the project."""
+
+    time: datetime = Field(description="When this was found")
+    ok: bool
+    state: Literal["ok", "attention", "overdue"]
+    sites: list[SiteHealth]
+    alerts: list[HealthAlert]
+
+
+def _object(columns: Columns) -> dict[str, Any]:
+    properties = {
+        name: {"type": [_JSON_TYPES.get(kind, kind), "null"], "description": meaning}
+        | ({"format": "date-time"} if kind == "time" else {})
+        for name, (kind, meaning) in columns.items()
+    }
+    return {"type": "object", "properties": properties}
+
+
+def forecast_replies(table: str) -> dict[int | str, dict[str, Any]]:
+    """Return FastAPI's `responses` for the latest rows of a table."""
+    columns = {name: column for name, column in SCHEMAS[table].columns.items() if name != "model"}
+    owner = next(iter(columns))
+    document = _object(
+        {owner: columns[owner]}
+        | ({"name": SCHEMAS["sites"].columns["name"]} if owner == "site" else {})
+        | {
+            "timezone": ("text", "The time zone of the local times"),
+            "stamps": ("text", "Always `end of interval`"),
+        }
+    )
+    document["properties"]["rows"] = {"type": "array", "items": _object(_UNIT | columns | _UTC)}
+    return _replies(document)
+
+
+def control_replies() -> dict[int | str, dict[str, Any]]:
+    """Return FastAPI's `responses` for the plan that a controller gets."""
+    shared = {name: SCHEMAS["dispatch_plans"].columns[name] for name in ("issue_time", "replay")}
+    row = _object(
+        {name: ("time", f"The interval's {name}") for name in ("start", "end")}
+        | {f"{name}_utc": ("time", f"`{name}` in UTC") for name in ("start", "end")}
+        | {name: ("number", meaning) for name, (_, _, meaning) in CONTROL_COLUMNS.items()}
+        | {"start_next": ("text", "The genset to start if the reserve falls too low")}
+        | shared
+    )
+    row["patternProperties"] = {
+        r"^running\.": {"type": "integer", "description": "How many gensets of that name run"},
+        r"^power_kw\.": {"type": "number", "description": "Their total power"},
+    }
+    heading = {"grid": ("text", "The grid's name"), "timezone": ("text", "That of the local times")}
+    document = _object(heading | shared)
+    actions = {"type": "array", "description": "Each start and stop, with its time and reason"}
+    document["properties"] |= {"actions": actions, "rows": {"type": "array", "items": row}}
+    return _replies(document)
+
+
+def _replies(document: dict[str, Any]) -> dict[int | str, dict[str, Any]]:
+    content = {"application/json": {"schema": document}, "text/csv": {"schema": {"type": "string"}}}
+    return {
+        200: {"description": "A row for each interval. Missing is null.", "content": content},
+        304: {"description": "The `ETag` in `If-None-Match` is still current."},
+        404: {"description": "There is no such forecast.", "model": Problem},
+        503: {"description": "The stored forecast cannot be read.", "model": Problem},
+    }
 
 
 def _reply(request: Request, body: bytes, media_type: str | None) -> Response:
@@ -97,10 +228,10 @@ def _forecast_routes(project: Project) -> APIRouter:
         return export(kind, grid)
 
     @router.get("/sites")
-    def list_sites() -> list[descriptions.ListedSite]:
+    def list_sites() -> list[ListedSite]:
         """Every site, by id."""
         return [
-            descriptions.ListedSite(
+            ListedSite(
                 site=site.id,
                 name=site.title,
                 grid=site.grid,
@@ -111,11 +242,11 @@ def _forecast_routes(project: Project) -> APIRouter:
         ]
 
     @router.get("/grids")
-    def list_grids() -> list[descriptions.ListedGrid]:
+    def list_grids() -> list[ListedGrid]:
         """Every grid, by name."""
         planned = project.grid_files()
         return [
-            descriptions.ListedGrid(
+            ListedGrid(
                 grid=grid,
                 sites=sites,
                 forecast=_path("grids", grid, "forecast"),
@@ -125,9 +256,7 @@ def _forecast_routes(project: Project) -> APIRouter:
             for grid, sites in sorted(grids().items())
         ]
 
-    @router.get(
-        "/sites/{site}/forecast.{format}", responses=descriptions.forecast_replies("forecasts")
-    )
+    @router.get("/sites/{site}/forecast.{format}", responses=forecast_replies("forecasts"))
     def site_forecast(
         request: Request, site: str, format: Format, product: Only = None, target: Only = None
     ) -> Response:
@@ -136,9 +265,7 @@ def _forecast_routes(project: Project) -> APIRouter:
             raise HTTPException(404, f"There is no such site. {_API}/sites lists them.")
         return _forecast(request, export("sites", site), format, product=product, target=target)
 
-    @router.get(
-        "/grids/{grid:path}/forecast.{format}", responses=descriptions.forecast_replies("net_load")
-    )
+    @router.get("/grids/{grid:path}/forecast.{format}", responses=forecast_replies("net_load"))
     def grid_forecast(
         request: Request, grid: str, format: Format, product: Only = None, quantity: Only = None
     ) -> Response:
@@ -148,7 +275,7 @@ def _forecast_routes(project: Project) -> APIRouter:
 
     @router.get(
         "/grids/{grid:path}/dispatch.{format}",
-        responses=descriptions.forecast_replies("dispatch_plans"),
+        responses=forecast_replies("dispatch_plans"),
     )
     def dispatch_plan(
         request: Request, grid: str, format: Format, kind: Only = None, unit: Only = None
@@ -156,7 +283,7 @@ def _forecast_routes(project: Project) -> APIRouter:
         """The latest plan for a grid's gensets and battery."""
         return _forecast(request, plan("dispatch", grid), format, kind=kind, unit=unit)
 
-    @router.get("/grids/{grid:path}/control.{format}", responses=descriptions.control_replies())
+    @router.get("/grids/{grid:path}/control.{format}", responses=control_replies())
     def control(request: Request, grid: str, format: Format) -> Response:
         """The same plan for a controller: each interval's gensets, battery target and reserve."""
         return _forecast(request, plan("control", grid), format)
@@ -175,9 +302,9 @@ def _forecast_routes(project: Project) -> APIRouter:
 def _monitoring_routes(project: Project) -> APIRouter:
     router = APIRouter(tags=["monitoring"])
     recent = RecentStatus(lambda: project_status(Context(project)))
-    overdue = {"description": "A forecast is missing or overdue.", "model": descriptions.Health}
+    overdue = {"description": "A forecast is missing or overdue.", "model": Health}
 
-    @router.get("/health", response_model=descriptions.Health, responses={503: overdue})
+    @router.get("/health", response_model=Health, responses={503: overdue})
     async def health() -> Response:
         """The age and the basis of each site's forecasts, and what needs attention."""
         status = await recent.get()

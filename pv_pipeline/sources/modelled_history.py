@@ -17,10 +17,14 @@ from pv_pipeline.sources.http import Refused
 from pv_pipeline.sources.open_meteo.budget import Budget
 from pv_pipeline.sources.open_meteo.client import RECHECK_SECONDS, account, request_hours
 from pv_pipeline.sources.open_meteo.hourly import Column
-from pv_pipeline.sources.pvgis.conversion import to_channels
 from pv_pipeline.sources.pvgis.series import HORIZONTAL
-from pv_pipeline.sources.pvgis.service import KNOWN_YEARS
-from pv_pipeline.sources.pvgis.years import OverTheSea, read_pvgis, years_of
+from pv_pipeline.sources.pvgis.years import (
+    KNOWN_YEARS,
+    OverTheSea,
+    read_pvgis,
+    to_channels,
+    years_of,
+)
 from pv_pipeline.sources.source_data import Origin, SourceData
 
 _COLUMNS = [Column(name) for name in ("ghi", "dhi", "temp_air", "wind_speed")]

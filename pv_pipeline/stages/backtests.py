@@ -14,8 +14,7 @@ from pv_pipeline.models.registry import PRETRAINED_MODELS
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, StepResult, digest, fingerprint
 from pv_pipeline.stages.graph import BACKTESTS, CHAMPION
-from pv_pipeline.stages.operation.checks import table_checks
-from pv_pipeline.stages.operation.failures import Failures
+from pv_pipeline.stages.operation.failures import Failures, table_checks
 from pv_pipeline.stages.records import Tested
 from pv_pipeline.stages.training.serving_record import evaluated_version, fitting_champions
 from pv_pipeline.stages.training.tasks import Task, history_for, planned_tasks

@@ -328,7 +328,7 @@ def findings_of(result: StepResult[Any]) -> Iterator[Finding]:
 
 
 def _post_notices(context: Context, step: Step[Any], owner: str, found: list[Finding]) -> None:
-    from pv_pipeline.storage.notices import post_notices
+    from pv_pipeline.storage.tables import post_notices
 
     post_notices(context.project, owner, step.name, found, context.started)
 

@@ -16,8 +16,13 @@ from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import CHAMPION, trained_models
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.records import Choice
-from pv_pipeline.stages.training.model_versions import new_card, record_versions, version_files
-from pv_pipeline.stages.training.promotion import promote_if_better, prune_models
+from pv_pipeline.stages.training.promotion import (
+    new_card,
+    promote_if_better,
+    prune_models,
+    record_versions,
+    version_files,
+)
 from pv_pipeline.stages.training.serving_record import (
     RECORD,
     conditions,

@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.core.errors import WarehouseError
-from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.frames import stacked, utc_times
 from pv_pipeline.core.messages import Finding, coded, failure_message
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import utc_times
 from pv_pipeline.features.history import History
 from pv_pipeline.features.level_changes import LevelChange
 from pv_pipeline.features.spec_fitting import bare_spec, fit_spec
@@ -46,12 +45,11 @@ from pv_pipeline.stages.training.serving_record import (
     write_champions,
 )
 from pv_pipeline.stages.training.tasks import history_for, neighbours_used
-from pv_pipeline.storage.forecast_log import read_newest
 from pv_pipeline.storage.histories import load_long_term, load_records
 from pv_pipeline.storage.model_files import DamagedModel, has_version
 from pv_pipeline.storage.model_store import load_champion, remembering
 from pv_pipeline.storage.owner_status import FORECAST_FIELDS
-from pv_pipeline.storage.tables import Table
+from pv_pipeline.storage.tables import Table, read_newest
 
 _FEWEST_ARRIVALS, _KEPT_ARRIVALS = 3, 9
 # Arrivals that are closer together count once, so that one bad hour does not set the delay.

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.frames import epoch_seconds, stacked
 from pv_pipeline.core.messages import Finding
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.evaluation.metrics import flagged_intervals, rmse
 from pv_pipeline.features.history import Record
 from pv_pipeline.features.time_axis import TimeAxis
@@ -19,11 +18,10 @@ from pv_pipeline.stages.graph import SiteData
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.records import Scored
 from pv_pipeline.stages.training.serving_record import evaluated_version, read_champions
-from pv_pipeline.storage.forecast_log import read_issued
 from pv_pipeline.storage.histories import load_records
 from pv_pipeline.storage.model_files import find_card
 from pv_pipeline.storage.model_store import load_ensemble
-from pv_pipeline.storage.tables import Table, monthly_parts
+from pv_pipeline.storage.tables import Table, monthly_parts, read_issued
 
 _TABLE = "live_scores"
 # This many days before the last scored reading are scored again, because files may arrive late.

@@ -24,7 +24,7 @@ from pv_pipeline.stages.cache import Context, StepResult, digest
 from pv_pipeline.stages.graph import training, wanted_models
 from pv_pipeline.stages.operation.failures import Failures
 from pv_pipeline.stages.records import Trained
-from pv_pipeline.stages.training.model_versions import (
+from pv_pipeline.stages.training.promotion import (
     new_card,
     record_versions,
     trained_versions,

@@ -11,9 +11,8 @@ from pv_pipeline.core.errors import FileError, ServiceError
 from pv_pipeline.core.messages import Finding
 from pv_pipeline.sites.service_sources import PvgisSource
 from pv_pipeline.sites.site import Site, Source
-from pv_pipeline.sources.merging import merge_channels, merge_onto
 from pv_pipeline.sources.modelled_history import read_modelled_history
-from pv_pipeline.sources.source_data import Channel, SourceData
+from pv_pipeline.sources.source_data import Channel, SourceData, merge_channels, merge_onto
 from pv_pipeline.stages.cache import Context, StepResult, digest, is_intact
 from pv_pipeline.stages.ingestion.archived_data import FileData, RebuildNeeded
 from pv_pipeline.stages.ingestion.file_tables import (

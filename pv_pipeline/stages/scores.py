@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.frames import epoch_seconds, stacked
 from pv_pipeline.core.messages import coded
 from pv_pipeline.core.quantiles import ALL_NAMES
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.evaluation.metrics import Actuals, flagged_intervals, score_table
 from pv_pipeline.features.inputs import inputs_at
 from pv_pipeline.features.spec import FeatureSpec

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.core.errors import Unsuitable
-from pv_pipeline.core.times import epoch_seconds
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.features.history import History
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.forecasting.planning import Plan, plan_task, span_needed, training_span
@@ -21,7 +21,7 @@ from pv_pipeline.stages.graph import (
     plan_settings,
     retraining_due,
 )
-from pv_pipeline.stages.ingestion.quality import share_above_capacity
+from pv_pipeline.stages.observations import share_above_capacity
 from pv_pipeline.stages.records import Planned, Span
 from pv_pipeline.stages.training.promotion import current_champion
 from pv_pipeline.stages.training.tasks import Task, neighbours_used, planned_tasks

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import cache, reduce
 from pathlib import Path
 from typing import Any, Literal
@@ -18,6 +18,7 @@ import pyarrow.parquet as pq
 from pv_pipeline.core.atomic import remove, replacing
 from pv_pipeline.core.errors import WarehouseError
 from pv_pipeline.core.frames import stacked
+from pv_pipeline.core.messages import Finding
 from pv_pipeline.storage.paths import FileMemory, file_stamp, safe_name, table_folder
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.schemas import SCHEMAS
@@ -385,3 +386,48 @@ class Table:
             if len(fresh):
                 self.write(_sorted(pa.concat_tables([stored, fresh]), key), part)
         return pa.concat_tables(refused).select(issue).to_pandas(use_threads=False)
+
+
+def read_issued(
+    project: Project, table: str, owner: str, first: pd.Timestamp, last: pd.Timestamp, **equal: str
+) -> pd.DataFrame:
+    """Return the rows issued from `first` to `last` whose columns have the values in `equal`."""
+    start, end = (f"{moment.tz_convert('UTC'):%Y-%m-%d}" for moment in (first, last))
+    parts = [p for p in monthly_parts(project, table, owner) if start[: len(p)] <= p <= end]
+    filters = [("issue_time", ">=", first), ("issue_time", "<=", last)]
+    filters += [(name, "==", value) for name, value in equal.items()]
+    return read_table(project, table, owner, parts, filters=filters)
+
+
+def read_newest(
+    project: Project, table: str, owner: str, series: list[str], until: datetime | None = None
+) -> pd.DataFrame:
+    """Return the newest issue for each value of the columns `series`, from the last two parts.
+
+    With `until`, later issues are left out.
+    """
+    parts, limit = monthly_parts(project, table, owner), []
+    if until:
+        parts = [part for part in parts if part <= f"{until.astimezone(UTC):%Y-%m-%d}"]
+        limit = [("issue_time", "<=", pd.Timestamp(until).tz_convert("UTC"))]
+    rows = read_arrow(project, table, owner, parts[-2:], filters=limit)
+    groups, issued = np.zeros(len(rows), np.int64), rows["issue_time"].cast("int64").to_numpy()
+    for name in series:
+        codes = rows[name].combine_chunks().dictionary_encode()
+        groups = groups * len(codes.dictionary) + codes.indices.to_numpy()
+    newest = np.full(groups.max(initial=0) + 1, np.iinfo(np.int64).min)
+    np.maximum.at(newest, groups, issued)
+    return rows.filter(issued == newest[groups]).to_pandas(use_threads=False)
+
+
+def post_notices(
+    project: Project, owner: str, step: str, findings: list[Finding], at: datetime
+) -> None:
+    """Replace a step's notices with its findings."""
+    rows = {
+        (each.level, each.text): {"level": each.level, "message": each.text, "code": each.code}
+        for each in reversed(findings)
+    }
+    if rows or part_file(project, "notices", owner, step).exists():
+        frame = pd.DataFrame(list(rows.values())[::-1]).assign(stage=step, noticed_at=at)
+        write_part(project, "notices", owner, frame, step, durable=False)

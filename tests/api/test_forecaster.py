@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from scipy.special import ndtri
 
 import pv_pipeline as pv
-from pv_pipeline.api.levels import quantiles_at
+from pv_pipeline.api.forecaster import quantiles_at
 from pv_pipeline.core.quantiles import QUANTILES
 from pv_pipeline.models.model import Prediction
 from pv_pipeline.stages.cache import refresh

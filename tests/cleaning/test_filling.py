@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pv_pipeline.physics.earth import distance_km
+from pv_pipeline.physics.sun import distance_km
 from tests.support.channels_to_clean import channel, cleaned, clear, cloudy, make_site, stamps
 
 SITE = make_site()

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from pv_pipeline.cli import doctor
-from pv_pipeline.cli.diagnostics import GROUPS, run_check
+from pv_pipeline.cli.doctor import GROUPS, run_check
 from pv_pipeline.models import device
 from tests.support.folders import command
 from tests.support.services import FakeOpenMeteo, FakePvgis

@@ -7,7 +7,7 @@ from pv_pipeline.core.quantiles import QUANTILES
 from pv_pipeline.evaluation.periods import split_periods
 from pv_pipeline.features.inputs import inputs_at
 from pv_pipeline.forecasting.calibration import NO_SCORES, conformity_scores, recalibrate
-from pv_pipeline.forecasting.ensemble_weights import fit_weights
+from pv_pipeline.forecasting.ensemble import fit_weights
 from pv_pipeline.models.model import Prediction
 from tests.support.histories import DAY_AHEAD, island, island_frame, island_history, island_timeline
 

@@ -4,9 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pv_pipeline.core.times import utc_times
-from pv_pipeline.features.envelope import POINTS, daylight
-from pv_pipeline.features.normalised_series import clear_base, solar_series
+from pv_pipeline.core.frames import utc_times
+from pv_pipeline.features.normalised_series import POINTS, clear_base, daylight, solar_series
 from pv_pipeline.features.time_axis import DAY, axis_over
 from pv_pipeline.physics.sun import noon_and_daylength, sun_position
 from tests.support.histories import island

@@ -12,7 +12,7 @@ from pv_pipeline.features.spec_fitting import learn_orientation
 from pv_pipeline.features.time_axis import TimeAxis, axis_phase, issue_times
 from pv_pipeline.features.timeline import Timeline
 from pv_pipeline.features.training_set import training_set_at
-from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.physics.sun import clear_value
 from pv_pipeline.sources.source_data import WeatherChannel
 from tests.support.histories import (
     DAY_AHEAD,

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from pv_pipeline.features.history import History
 from pv_pipeline.features.selection.select import select_inputs
 from pv_pipeline.features.spec_fitting import bare_spec, fit_spec
-from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.physics.sun import clear_value
 from pv_pipeline.sites.site import Product
 from tests.support.histories import (
     DAY_AHEAD,

@@ -15,7 +15,7 @@ from pv_pipeline.forecasting.calibration import (
     conformity_scores,
     recalibrate,
 )
-from pv_pipeline.forecasting.ensemble_weights import single_model
+from pv_pipeline.forecasting.ensemble import single_model
 from pv_pipeline.models.fitting import within_bounds
 from pv_pipeline.models.model import Prediction
 from tests.support.histories import DAY_AHEAD, island_frame, island_history, island_timeline

@@ -7,8 +7,8 @@ import pytest
 import pv_pipeline as pv
 from pv_pipeline.core.quantiles import QUANTILE_NAMES, QUANTILES
 from pv_pipeline.forecasting.basis import is_degraded
-from pv_pipeline.forecasting.ensemble_weights import EnsembleWeights
-from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.forecasting.ensemble import EnsembleWeights
+from pv_pipeline.physics.sun import clear_value
 from pv_pipeline.physics.wind import farm_power
 from pv_pipeline.sites.plant import WindFarm
 from tests.support.folders import night, table, train, write_site

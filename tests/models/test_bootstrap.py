@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import inv_boxcox
 from statsmodels.tsa.seasonal import STL
 
-from pv_pipeline.models.networks.bootstrap import (
+from pv_pipeline.models.networks.nnar import (
     bootstrapped,
     decompose,
     guerrero_lambda,

@@ -11,9 +11,13 @@ from pv_pipeline.core.errors import SiteError, Unsuitable
 from pv_pipeline.core.quantiles import QUANTILES
 from pv_pipeline.features.training_set import training_set_at
 from pv_pipeline.models.fitting import fit_model, run_model
-from pv_pipeline.models.networks.layers import CausalConvolution, ForecastNetwork
 from pv_pipeline.models.networks.network_inputs import learn_inputs, read_inputs
-from pv_pipeline.models.networks.training_loop import Training, pinball
+from pv_pipeline.models.networks.training_loop import (
+    CausalConvolution,
+    ForecastNetwork,
+    Training,
+    pinball,
+)
 from pv_pipeline.models.registry import build_model, resolve_settings
 from tests.support.fitting import (
     CUT_OFF,

@@ -7,8 +7,7 @@ from statsmodels.tsa.ar_model import ar_select_order
 
 from pv_pipeline.core.errors import SiteError, Unsuitable
 from pv_pipeline.models.fitting import fit_model, run_model
-from pv_pipeline.models.networks.committee import recurse, train_committee
-from pv_pipeline.models.networks.nnar import order_by_aic
+from pv_pipeline.models.networks.nnar import order_by_aic, recurse, train_committee
 from pv_pipeline.models.registry import resolve_settings
 from tests.support.fitting import CUT_OFF, fitted, later_cases, later_rmse, load_day_ahead
 from tests.support.histories import DAY_AHEAD, island_frame, island_history, island_timeline

@@ -3,9 +3,8 @@ import pandas as pd
 import pvlib
 import pytest
 
-from pv_pipeline.physics.clear_sky import clear_sky, clear_value
 from pv_pipeline.physics.pv import array_power, arrays_of, split_ghi
-from pv_pipeline.physics.sun import sun_position
+from pv_pipeline.physics.sun import clear_sky, clear_value, sun_position
 from pv_pipeline.sites.plant import Plant
 from tests.support.histories import island
 

@@ -13,10 +13,9 @@ from pv_pipeline.stages import graph
 from pv_pipeline.stages.cache import Context
 from pv_pipeline.stages.operation.cycle import run_steps
 from pv_pipeline.storage.database import query
-from pv_pipeline.storage.notices import post_notices
 from pv_pipeline.storage.owner_status import read_status, write_status
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import part_file, read_table
+from pv_pipeline.storage.tables import part_file, post_notices, read_table
 from tests.reports.archipelago import FORMULA, GRID, MARKUP_ID, NOW, write_site
 from tests.reports.editing import change, keep_only
 from tests.reports.reading import page_file, words_of

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.sources.merging import merge_channels
+from pv_pipeline.sources.source_data import merge_channels
 from tests.support.channels_to_clean import channel
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pv_pipeline.core.times import epoch_seconds
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.features.weather_archive import build_weather_archive
 from pv_pipeline.stages.cache import refresh
 from pv_pipeline.stages.graph import READINGS, WEATHER

@@ -36,7 +36,8 @@ def as_on(day, frame):
 
 def forecast_on(project, day, frame):
     write_readings(project.root, as_on(day, frame))
-    assert not night(project, now := midnight(day)).failures
+    now = midnight(day)
+    assert not night(project, now).failures
     rows = table(project, "forecasts", f"issue_time = '{now}'").set_index(["target", "valid_time"])
     alerts = find_alerts(context_at(project, now), ["island"])
     return rows, " ".join(alert.message for alert in alerts if alert.kind != "fallbacks")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.cleaning.clean import clean
-from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.physics.sun import clear_value
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import Channel
 

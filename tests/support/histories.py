@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from pv_pipeline.features.history import History, Record
 from pv_pipeline.features.spec_fitting import fit_spec
 from pv_pipeline.features.timeline import Timeline
-from pv_pipeline.physics.clear_sky import clear_value
+from pv_pipeline.physics.sun import clear_value
 from pv_pipeline.sites.site import Site
 from pv_pipeline.sources.source_data import WeatherChannel
 

@@ -11,7 +11,7 @@ from pv_pipeline.features.history import History
 from pv_pipeline.features.spec import FeatureSpec
 from pv_pipeline.features.spec_fitting import fit_spec
 from pv_pipeline.features.timeline import Timeline
-from pv_pipeline.physics.earth import distance_km
+from pv_pipeline.physics.sun import distance_km
 
 # With this many days of readings, a site's own models are as good as borrowed ones.
 ENOUGH_DAYS = 60

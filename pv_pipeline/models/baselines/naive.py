@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from pv_pipeline.core.errors import Unsuitable
-from pv_pipeline.core.gaps import first_known
+from pv_pipeline.core.frames import first_known
 from pv_pipeline.features.climatology import fit_climatology
 from pv_pipeline.features.inputs import ForecastInputs
 from pv_pipeline.features.training_set import TrainingSet

@@ -73,7 +73,7 @@ class Network(Model):
 
     def predict(self, inputs: ForecastInputs) -> Prediction:
         """The mean (N, H) and the quantiles (N, H, quantiles) of the index."""
-        from pv_pipeline.models.networks.layers import run_network
+        from pv_pipeline.models.networks.training_loop import run_network
 
         features, reference = read_inputs(inputs, self.settings, self.parameters, self.select)
         weights = {

@@ -4,10 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pv_pipeline.core.gaps import known_mean
-from pv_pipeline.features.columns.recent import window_columns
+from pv_pipeline.core.frames import known_mean
 from pv_pipeline.features.inputs import ForecastInputs
-from pv_pipeline.features.matrix import FeatureMatrix, Select, feature_matrix, select_all
+from pv_pipeline.features.matrix import (
+    FeatureMatrix,
+    Select,
+    feature_matrix,
+    select_all,
+    window_columns,
+)
 from pv_pipeline.features.training_set import TrainingSet
 from pv_pipeline.models.base_forecast import baseline_forecasts, blend, calendar_columns, fit_blend
 from pv_pipeline.models.networks.network_settings import NetworkSettings

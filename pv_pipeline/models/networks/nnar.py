@@ -1,4 +1,7 @@
-"""Neural autoregression on the readings alone, plain and bootstrapped."""
+"""Neural autoregression on the readings alone, plain and bootstrapped.
+
+The method is that of Bergmeir, Hyndman and Benítez (2016). Series here have no gaps.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
@@ -7,21 +10,158 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from pv_pipeline.core.errors import Unsuitable
-from pv_pipeline.core.gaps import first_known, known_mean
+from pv_pipeline.core.frames import first_known, known_mean
 from pv_pipeline.features.inputs import ForecastInputs
 from pv_pipeline.features.training_set import TrainingSet
+from pv_pipeline.models.device import choose_device
 from pv_pipeline.models.model import READINGS, ModelSettings, Progress
-from pv_pipeline.models.networks.bootstrap import bootstrapped, decompose
-from pv_pipeline.models.networks.committee import recurse, train_committee
 from pv_pipeline.models.point_model import PointModel
 
 if TYPE_CHECKING:
     from optuna import Trial
 
+# Box-Cox needs positive values: zeros are lifted by this share of the series' range.
+_LIFT = 0.01
+
+Weights = dict[str, np.ndarray]
+
+_BATCH = 128
+_FEWEST_STEPS = 50
+
 _FEWEST_DAYS = 7
 _HELD_OUT_EVERY = 15
 _PAIRS_FOR_SPREAD = 30_000
 _ISSUES_AT_ONCE = 256
+
+
+def guerrero_lambda(positive: np.ndarray, period: int) -> float:
+    """The Box-Cox power in [0, 1] that makes each period's spread least depend on its level."""
+    from statsmodels.base.transform import BoxCox
+
+    options = {"method": "guerrero", "bounds": (0, 1), "window_length": period}
+    return float(BoxCox().transform_boxcox(positive, **options)[1])
+
+
+def decompose(values: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Trend, a season that repeats exactly, and the remainder, by STL."""
+    from statsmodels.tsa.seasonal import STL
+
+    # Fitting every tenth of a window and interpolating is STL's own advice, and far faster.
+    jump = math.ceil(period / 10)
+    parts = STL(
+        values,
+        period,
+        seasonal=10 * len(values) + 1,
+        seasonal_deg=0,
+        seasonal_jump=len(values),
+        trend_jump=jump,
+        low_pass_jump=jump,
+    ).fit()
+    return parts.trend, parts.seasonal, parts.resid
+
+
+def moving_blocks(
+    size: int, block: int, count: int, rng: np.random.Generator, align: int = 1
+) -> np.ndarray:
+    """(count, size) positions, in runs of `block` that start anywhere. Each position stays a
+    multiple of `align` away from its place, so that a period keeps night's errors at night."""
+    starts = align * rng.integers((size - block) // align + 1, size=(count, size // block + 2))
+    positions = (starts[..., None] + np.arange(block)).reshape(count, starts.shape[1] * block)
+    skipped = align * rng.integers(block // align, size=(count, 1))
+    return np.take_along_axis(positions, skipped + np.arange(size), axis=1)
+
+
+def bootstrapped(
+    values: np.ndarray, period: int, count: int, rng: np.random.Generator, aligned: bool = False
+) -> tuple[np.ndarray, float]:
+    """(count, size) series within the range of `values`, which is the first of them; and λ."""
+    from scipy.special import boxcox, inv_boxcox
+
+    shift = max(0.0, _LIFT * np.ptp(values) - values.min())
+    power = guerrero_lambda(values + shift, period)
+    transformed = boxcox(values + shift, power)
+    trend, season, remainder = decompose(transformed, period)
+    positions = moving_blocks(len(values), 2 * period, count - 1, rng, period if aligned else 1)
+    joined = np.clip(trend + season + remainder[positions], transformed.min(), transformed.max())
+    return np.vstack([values, inv_boxcox(joined, power) - shift]), power
+
+
+def _first_weights(members: int, lags: int, units: int, rng: np.random.Generator) -> Weights:
+    return {
+        "hidden": rng.normal(0, lags**-0.5, (members, lags, units)),
+        "hidden_bias": np.zeros((members, 1, units)),
+        "output": rng.normal(0, units**-0.5, (members, units, 1)),
+        "output_bias": np.zeros((members, 1, 1)),
+    }
+
+
+def train_committee(
+    series: np.ndarray,
+    lags: np.ndarray,
+    units: int,
+    timestamps: tuple[np.ndarray, np.ndarray],
+    settings: Any,
+    progress: Progress,
+) -> tuple[Weights, list[list[float]]]:
+    """One member for each row of `series`, each on its own squared error one step ahead.
+
+    `timestamps` are the positions to learn from and to hold out. The held-out loss is that of the
+    members' mean on the first series. Returns the weights of the last epoch, and the curves.
+    """
+    import torch
+
+    device, rng = choose_device(settings.device), np.random.default_rng(settings.seed)
+    values = torch.tensor(series, dtype=torch.float32, device=device)
+    back, learn, held = (torch.tensor(part, device=device) for part in (lags, *timestamps))
+    weights = {
+        name: torch.tensor(array, dtype=torch.float32, device=device, requires_grad=True)
+        for name, array in _first_weights(len(series), len(lags), units, rng).items()
+    }
+
+    def one_step(source: torch.Tensor, at: torch.Tensor) -> torch.Tensor:
+        past = source.index_select(1, (at[:, None] - back).flatten()).view(len(source), len(at), -1)
+        hidden = torch.sigmoid(past @ weights["hidden"] + weights["hidden_bias"])
+        return (hidden @ weights["output"] + weights["output_bias"])[..., 0]
+
+    # A short series is cut into smaller batches, or it would get too few steps to converge.
+    batches = min(max(math.ceil(len(learn) / _BATCH), _FEWEST_STEPS), len(learn))
+    optimizer = torch.optim.Adam(weights.values(), settings.learning_rate, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, settings.epochs * batches)
+    curves = []
+    for epoch in range(1, settings.epochs + 1):
+        losses = []
+        for at in learn[torch.from_numpy(rng.permutation(len(learn)))].tensor_split(batches):
+            by_member = (one_step(values, at) - values[:, at]).square().mean(dim=1)
+            optimizer.zero_grad()
+            by_member.sum().backward()
+            optimizer.step()
+            schedule.step()
+            losses.append(by_member.detach().mean())
+        with torch.no_grad():
+            mean = torch.cat([one_step(values[:1], at).mean(dim=0) for at in held.split(_BATCH)])
+            loss = float((mean - values[0, held]).square().mean())
+        if not math.isfinite(loss):
+            raise Unsuitable("its training diverged. Try a lower learning_rate.")
+        curves.append([epoch, float(torch.stack(losses).mean()), loss])
+        progress(epoch, loss)
+    return {name: tensor.detach().cpu().numpy() for name, tensor in weights.items()}, curves
+
+
+def recurse(
+    weights: Weights, lags: np.ndarray, history: np.ndarray, leads: int, bounds: np.ndarray
+) -> np.ndarray:
+    """(N, leads): the members' mean, each fed its own forecasts, which stay within `bounds`."""
+    from scipy.special import expit
+
+    hidden, output = weights["hidden"].astype(float), weights["output"].astype(float)
+    own = np.empty((len(hidden), len(history), leads))
+    for lead in range(leads):
+        read = lags > lead
+        total = history[:, lead - lags[read]] @ hidden[:, read] + weights["hidden_bias"]
+        total += own[..., lead - lags[~read]] @ hidden[:, ~read]
+        forecast = expit(total) @ output + weights["output_bias"]
+        own[..., lead] = np.clip(forecast[..., 0], *bounds)
+    return own.mean(axis=0)
 
 
 class NnarSettings(ModelSettings):

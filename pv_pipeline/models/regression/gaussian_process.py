@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import stdtrit
 
 from pv_pipeline.core.errors import Unsuitable
-from pv_pipeline.core.gaps import first_known
+from pv_pipeline.core.frames import first_known
 from pv_pipeline.core.quantiles import QUANTILES
 from pv_pipeline.features.inputs import Columns, ForecastInputs
 from pv_pipeline.features.training_set import TrainingSet

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from pv_pipeline.core.gaps import known_mean
-from pv_pipeline.features.columns.recent import window_columns
+from pv_pipeline.core.frames import known_mean
 from pv_pipeline.features.inputs import ForecastInputs
-from pv_pipeline.features.matrix import feature_matrix
+from pv_pipeline.features.matrix import feature_matrix, window_columns
 from pv_pipeline.features.training_set import TrainingSet
 from pv_pipeline.models.base_forecast import baseline_forecasts, blend, fit_blend
 from pv_pipeline.models.model import READINGS, Model, ModelSettings, Prediction, Progress

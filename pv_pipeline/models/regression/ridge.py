@@ -9,7 +9,7 @@ from pydantic import Field
 from scipy.linalg.lapack import dposv
 from scipy.ndimage import gaussian_filter1d
 
-from pv_pipeline.core.gaps import first_known, known_mean
+from pv_pipeline.core.frames import first_known, known_mean
 from pv_pipeline.features.inputs import ForecastInputs
 from pv_pipeline.features.matrix import FeatureMatrix, feature_matrix
 from pv_pipeline.features.training_set import TrainingSet

@@ -15,8 +15,7 @@ from pv_pipeline.sources.files.overlaps import Rows
 from pv_pipeline.sources.files.phrases import counted, duration, utc_moment
 from pv_pipeline.sources.files.timestamps.cells import DAY
 from pv_pipeline.sources.files.timestamps.row_times import BEFORE_END
-from pv_pipeline.sources.merging import TOTALS, interval_means
-from pv_pipeline.sources.source_data import Channel, WeatherChannel
+from pv_pipeline.sources.source_data import TOTALS, Channel, WeatherChannel, interval_means
 
 _SIXTIETHS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
 _ROUND = np.concatenate([_SIXTIETHS, _SIXTIETHS * 60, np.array([1, 2, 3, 4, 6, 8, 12, 24]) * 3600])

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pv_pipeline.core.errors import FileError
-from pv_pipeline.core.times import epoch_seconds
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.units import Unit
 from pv_pipeline.sources.files.channels import SET_POINTS, make_channel, typical_step
 from pv_pipeline.sources.files.overlaps import Rows
 from pv_pipeline.sources.files.phrases import counted, quoted, utc_moment
 from pv_pipeline.sources.files.timestamps.cells import DAY
-from pv_pipeline.sources.merging import interval_means
-from pv_pipeline.sources.source_data import Channel, SourceData
+from pv_pipeline.sources.source_data import Channel, SourceData, interval_means
 
 # A part that first reports within this time was there before, and only its readings are missing.
 _LATE_START = 30 * DAY

@@ -42,8 +42,7 @@ from pv_pipeline.stages.grids.grid_states import (
 from pv_pipeline.stages.grids.grid_steps import Advised
 from pv_pipeline.stages.grids.net_load import WHEN, Part, product_groups
 from pv_pipeline.stages.readings import read_grid_sources
-from pv_pipeline.storage.forecast_log import read_issued
-from pv_pipeline.storage.tables import Table, keep_parts
+from pv_pipeline.storage.tables import Table, keep_parts, read_issued
 
 _TABLE = "dispatch_plans"
 _PERIODS_NAMED = 3

@@ -16,9 +16,8 @@ from pv_pipeline.sites.fields import format_figure, nearest
 from pv_pipeline.sites.grid_file import GridFile, power_variable
 from pv_pipeline.sites.units import unit_for
 from pv_pipeline.sources.source_data import Channel
-from pv_pipeline.storage.forecast_log import read_issued
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import Table, monthly_parts
+from pv_pipeline.storage.tables import Table, monthly_parts, read_issued
 
 # From the most certain to the least.
 ORIGINS = MEASURED, ENTERED, ASSUMED = "measured", "entered", "assumed"

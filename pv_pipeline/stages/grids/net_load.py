@@ -28,8 +28,7 @@ from pv_pipeline.stages.backtests import backtest_part
 from pv_pipeline.stages.cache import Check, Context, StepResult, digest
 from pv_pipeline.stages.graph import BACKTESTS, learned_delays
 from pv_pipeline.stages.grids.grid_steps import NET_LOAD, Totals, valid_grid_file
-from pv_pipeline.storage.forecast_log import read_issued
-from pv_pipeline.storage.tables import Table, part_file, read_table, write_part
+from pv_pipeline.storage.tables import Table, part_file, read_issued, read_table, write_part
 
 _TABLES = ("net_load", "net_load_days")
 _VALUES = ["mean", *ALL_NAMES]

@@ -11,16 +11,15 @@ import pandas as pd
 from pv_pipeline.cleaning.arrival_check import Fault, difference, long_jump, readings_fault
 from pv_pipeline.cleaning.weather_check import weather_faults
 from pv_pipeline.core.errors import FileError
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.core.glossary import GLOSSARY, is_grid_variable
 from pv_pipeline.core.targets import TARGET_TRAITS
-from pv_pipeline.core.times import epoch_seconds
 from pv_pipeline.sites.file_source import FileSource
 from pv_pipeline.sites.site import Site, site_tasks
 from pv_pipeline.sites.units import unit_for
 from pv_pipeline.sources.files.channels import SET_POINTS
 from pv_pipeline.sources.files.timestamps.cells import DAY
-from pv_pipeline.sources.merging import merge_onto
-from pv_pipeline.sources.source_data import Channel, SourceData, WeatherChannel
+from pv_pipeline.sources.source_data import Channel, SourceData, WeatherChannel, merge_onto
 from pv_pipeline.storage.archive.index import Listing, SourceHistory
 from pv_pipeline.storage.archive.intake import arrival_id
 from pv_pipeline.storage.archive.parsed import NewVersion

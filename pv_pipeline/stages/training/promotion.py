@@ -1,7 +1,11 @@
-"""Which champion serves: promotion, rollback, and pruning the versions that nothing needs."""
+"""The record of model versions, and which champion serves: promotion, rollback and pruning."""
 
+import json
 from copy import deepcopy
 from datetime import datetime
+from functools import cache
+from importlib.metadata import version
+from typing import Any
 
 import pandas as pd
 
@@ -15,7 +19,7 @@ from pv_pipeline.models.registry import MODELS
 from pv_pipeline.sites.site import Site, site_tasks, task_key
 from pv_pipeline.stages.cache import Context, digest
 from pv_pipeline.stages.graph import CHAMPION, result_of, training
-from pv_pipeline.stages.training.model_versions import trained_versions, version_files
+from pv_pipeline.stages.records import Trained
 from pv_pipeline.stages.training.serving_record import (
     Entry,
     conditions,
@@ -29,16 +33,64 @@ from pv_pipeline.stages.training.serving_record import (
 )
 from pv_pipeline.stages.training.tasks import Task, history_for
 from pv_pipeline.storage.model_files import (
+    CARD,
+    Card,
     has_version,
     is_transient,
     set_aside_damaged,
     stored_versions,
     with_members,
 )
-from pv_pipeline.storage.model_store import delete_versions, load_champion
+from pv_pipeline.storage.model_store import delete_versions, load_champion, read_card
+from pv_pipeline.storage.paths import models_folder
 from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.state import lock
 from pv_pipeline.storage.tables import Table, read_table
+
+_LIBRARIES = ("pv-pipeline", "numpy", "pandas", "pvlib", "lightgbm", "torch", "pytorch-lightning")
+
+
+@cache
+def _library_versions() -> dict[str, str]:
+    return {name: version(name) for name in _LIBRARIES}
+
+
+def new_card(context: Context, task: Task, **columns: Any) -> Card:
+    """The description that is stored with a version. `columns` are those of `model_versions`."""
+    return {
+        **task.names,
+        **columns,
+        "data_version": task.data_version,
+        "trained_from": task.periods.first_reading,
+        "trained_at": context.started,
+        "libraries": _library_versions(),
+    }
+
+
+def record_versions(context: Context, site: Site, model: str, versions: list[str]) -> None:
+    """Add some stored versions of one model to the table `model_versions`."""
+    rows = []
+    for name in versions:
+        card = read_card(context.project, site.id, name)
+        card |= {key: json.dumps(card[key]) for key in ("settings", "libraries")}
+        rows.append(
+            card | {key: pd.Timestamp(card[key]) for key in ("trained_until", "trained_at")}
+        )
+    Table(context.project, "model_versions", site.id).upsert(pd.DataFrame(rows), part=model)
+
+
+def trained_versions(trained: Trained) -> list[str]:
+    """Every version that the step of one model trained, its fallback models included."""
+    fallbacks = [each for task in trained.fallbacks.values() for each in task.values()]
+    members = [*trained.versions.values(), *fallbacks]
+    return [version for roles in members for version in roles.values()]
+
+
+def version_files(context: Context, site: Site, versions: list[str]) -> list[str]:
+    """Return the cards of these versions and their members. A step runs again if one is lost."""
+    folder = models_folder(context.project, site.id).relative_to(context.project.warehouse)
+    names = {each for name in versions for each in with_members(context.project, site.id, name)}
+    return [f"{folder.as_posix()}/{name}/{CARD}" for name in sorted(names)]
 
 
 def current_champion(project: Project, site_id: str, key: str) -> Entry | None:
@@ -158,8 +210,8 @@ def roll_back(context: Context, site: Site) -> dict[str, str]:
             result.record[key]["serving"] = versions[key]
             result.files += version_files(context, site, [versions[key]])
         result.version = digest(result.record)
-        for key, version in versions.items():
-            _record(context, site, key, version, "rolled_back")
+        for key, restored in versions.items():
+            _record(context, site, key, restored, "rolled_back")
         write_champions(project, site.id, changes)
         context.store(CHAMPION, site, result)
     return versions

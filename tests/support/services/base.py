@@ -11,7 +11,7 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.times import epoch_seconds
+from pv_pipeline.core.frames import epoch_seconds
 from pv_pipeline.physics.pv import split_ghi
 from pv_pipeline.physics.sun import sun_position
 from pv_pipeline.sources.http import forget_dead_hosts

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.times import epoch_seconds, utc_times
+from pv_pipeline.core.frames import epoch_seconds, utc_times
 from tests.support.services.base import HALF_HOUR, BadRequest, FakeService, listed, wander
 
 _HOURLY = {

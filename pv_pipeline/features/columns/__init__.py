@@ -1,1 +1,0 @@
-"""The named features that are computed from readings and weather forecasts."""
