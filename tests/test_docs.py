@@ -13,7 +13,11 @@ from pv_pipeline.sites.loading import parse_site
 from tests.support.services import FakeOpenMeteo, FakePvgis
 from tools.references import DOCS, refreshed
 
-PAGES = [*sorted(DOCS.glob("*.md")), *sorted(DOCS.parent.glob("*.md"))]
+PAGES = [
+    page
+    for pattern in ("docs/*.md", "*.md", "sites/README.md", "warehouse/README.md")
+    for page in sorted(DOCS.parent.glob(pattern))
+]
 
 
 def text_of(page):
@@ -39,7 +43,7 @@ def test_the_readme_lists_every_page_and_the_manual_every_model():
     assert all(
         f"docs/{page.name}" in text_of(DOCS.parent / "README.md") for page in DOCS.glob("*.md")
     )
-    assert all(f"`{name}`" in text_of(DOCS / "models.md") for name in MODELS)
+    assert all(f"`{name}`" in text_of(DOCS / "forecasts.md") for name in MODELS)
 
 
 def test_the_example_site_file_is_valid():

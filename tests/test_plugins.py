@@ -1,4 +1,4 @@
-"""The package of docs/extending.md is built and installed, and then used from the command line."""
+"""The package of docs/python.md is built and installed, and then used from the command line."""
 
 import os
 import re
@@ -16,7 +16,7 @@ from pv_pipeline.storage.project import Project
 from tests.support.folders import table
 
 REPOSITORY = Path(__file__).parents[1]
-PAGE = (REPOSITORY / "docs" / "extending.md").read_text(encoding="utf-8")
+PAGE = (REPOSITORY / "docs" / "python.md").read_text(encoding="utf-8")
 DAGSTER = """
 import sys
 from pv_pipeline.models.registry import MODELS, is_network

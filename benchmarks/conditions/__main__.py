@@ -2,7 +2,7 @@
 
 python -m benchmarks.conditions ../shared/benchmark
 
-docs/conditions.md describes each recipe.
+docs/results.md describes each recipe.
 """
 
 import os

@@ -1,1 +1,1 @@
-"""Our rank in public forecasting contests. docs/contests.md has the protocols and the results."""
+"""Our rank in public forecasting contests. docs/results.md has the protocols and the results."""

@@ -185,7 +185,7 @@ def _column_for_each_unit(source: Any, counts: dict[str, int]) -> Any:
 
 
 class GridFile(Strict):
-    """The keys of `grids/ID.yaml`, which docs/dispatch.md describes."""
+    """The keys of `grids/ID.yaml`, which docs/power-house.md describes."""
 
     name: str | None = Field(None, description="Shown in reports.")
     assumed: bool = Field(False, description="The figures are assumptions, and reports say so.")

@@ -18,7 +18,8 @@ PAGE = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
 
 
 def test_the_reference_page_lists_exactly_the_public_names():
-    assert sorted(re.findall(r"^\| `pv\.(\w+)` \|", PAGE, re.MULTILINE)) == sorted(pv.__all__)
+    listed = PAGE.partition("## Public names")[2].partition("##")[0]
+    assert sorted(re.findall(r"`pv\.(\w+)`", listed)) == sorted(pv.__all__)
     for kind in (pv.Forecaster, pv.Project):
         methods = {name for name in vars(kind) if name[0] != "_"}
         assert set(re.findall(rf"^\| `{kind.__name__}\.(\w+)\(", PAGE, re.MULTILINE)) == methods
