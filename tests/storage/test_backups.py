@@ -193,6 +193,30 @@ def test_restore_and_backup_replace_nothing_else(backup, project):
     )
 
 
+@pytest.mark.parametrize("name", ["meter.xlsx", "export.zip"])
+def test_a_backup_never_replaces_another_zip(project, tmp_path, name):
+    with zipfile.ZipFile(tmp_path / name, "w") as zipped:
+        zipped.writestr("readings.csv", "time,load")
+    before = (tmp_path / name).read_bytes()
+    assert "is not a backup" in command(project.root, "backup", tmp_path / name).output
+    assert (tmp_path / name).read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "# webhook_url: https://127.0.0.1/hunter2",
+        "# old: tgram://123:hunter2/55",
+        "# Authorization: Bearer hunter2",
+        "# api_key = hunter2",
+    ],
+)
+def test_a_secret_in_a_comment_is_left_out(comment):
+    text, _ = without_secrets(f"{comment}\nlanguage: es {comment}\n", "settings")
+    assert "hunter2" not in text
+    assert yaml.safe_load(text) == {"language": "es"}
+
+
 def test_a_backup_holds_no_secret(tmp_path):
     source = {"kind": "file", "path": "https://ana:hunter22@127.0.0.1/a.csv", "label": "end"}
     source |= {"headers": {"X-Key": "hunter33"}, "columns": {"ghi": {"from": "g", "unit": "W/m2"}}}

@@ -172,7 +172,7 @@ def _data_files(project: Project, notes: list[str]) -> list[str]:
 
 def _holds_secret(path: Path) -> bool:
     """Whether a file is a step's copy of a site file with a secret. The step makes it again."""
-    if path.name != "site_file.json":
+    if not path.name.endswith("site_file.json"):
         return False
     try:
         return bool(without_secrets(path.read_text("utf-8", "replace"), "")[1])
@@ -198,6 +198,14 @@ def _record(project: Project, target: Path, manifest: Manifest) -> None:
         write_state(project, "_project", "backup", record)
 
 
+def _is_backup(path: Path) -> bool:
+    """A workbook and a logger's export may be zips too, so only the manifest tells."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as zipped:
+        return MANIFEST in zipped.namelist()
+
+
 def write_backup(project: Project, target: Path) -> Manifest:
     """Write all that the project needs to a zip, read it back, and return its manifest.
 
@@ -205,7 +213,7 @@ def write_backup(project: Project, target: Path) -> Manifest:
     """
     if target.resolve().is_relative_to(project.warehouse.resolve()):
         raise WarehouseError(f"{target} is inside the warehouse. Put it on another disk.")
-    if target.exists() and target.suffix.lower() != ".zip" and not zipfile.is_zipfile(target):
+    if target.exists() and target.stat().st_size and not _is_backup(target):
         raise WarehouseError(f"{target} exists and is not a backup. Choose another name.")
     now = datetime.now(UTC).replace(microsecond=0)
     manifest = Manifest(made_at=now, release=version("pv-pipeline"))

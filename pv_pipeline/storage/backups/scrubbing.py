@@ -12,6 +12,11 @@ _SECRET_KEY = re.compile(
     r"(.*_)?(password|passwd|pwd|token|secret|api_?key|access_key)|webhook_url"
 )
 _PUBLIC_HEADERS = ("accept", "content-type", "user-agent")
+# A setting that was commented out: from an address or the name of a secret to the line's end.
+_IN_A_COMMENT = re.compile(
+    r"(#.*?(?:://|(?:authorization|password|passwd|pwd|token|secret|key)[\"']?\s*[:=]))[^\r\n]+",
+    re.IGNORECASE,
+)
 Keys = tuple[str, ...]
 
 
@@ -35,11 +40,15 @@ def _is_secret(keys: Keys, value: str) -> bool:
     return pushed_to_web or header or keys[0] == "alerts" or bool(_SECRET_KEY.fullmatch(keys[-1]))
 
 
+def _safe_comments(text: str) -> str:
+    return _IN_A_COMMENT.sub(r"\1***", text)
+
+
 def without_secrets(text: str, name: str) -> tuple[str, list[str]]:
     """YAML with `${PV_PIPELINE_SECRET_...}` in place of each written secret, and those variables.
 
-    Each is named after `name` and its keys. The rest of the text stays as it is, but for passwords
-    in comments. Raises `yaml.YAMLError` if the text is not YAML.
+    Each is named after `name` and its keys. The rest of the text stays as it is, but for addresses
+    and secrets in comments. Raises `yaml.YAMLError` if the text is not YAML.
     """
     root = yaml.compose(text, yaml.SafeLoader)
     values: dict[tuple[int, int], str | None] = {}
@@ -60,6 +69,6 @@ def without_secrets(text: str, name: str) -> tuple[str, list[str]]:
             anchor = re.match(r"(&\S+\s+)?", written)
             ending = written[len(written.rstrip()) :]
             written = (anchor[0] if anchor else "") + json.dumps(value) + ending
-        pieces += [without_password(text[done:start]), written]
+        pieces += [_safe_comments(text[done:start]), written]
         done = end
-    return "".join([*pieces, without_password(text[done:])]), variables
+    return "".join([*pieces, _safe_comments(text[done:])]), variables
