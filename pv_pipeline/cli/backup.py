@@ -29,7 +29,7 @@ def last_backup_line(project: "Project") -> str:
     made_at = datetime.fromisoformat(record["made_at"])
     days = (datetime.now(UTC) - made_at).days
     age = f", {days} days ago" if days > 1 else ""
-    return f"Last backup: {made_at.astimezone():%Y-%m-%d %H:%M}{age}, to {record['file']}"
+    return f"Last backup: {made_at:%Y-%m-%d %H:%M} UTC{age}, to {record['file']}"
 
 
 def _print_remarks(manifest: "Manifest") -> None:
@@ -74,7 +74,7 @@ def restore(file: Path, folder: Path) -> None:
         manifest = restore_backup(file, folder)
     _print_remarks(manifest)
     click.echo(
-        f"Restored {len(manifest.files):,} files of {manifest.made_at.astimezone():%Y-%m-%d %H:%M} "
+        f"Restored {len(manifest.files):,} files of {manifest.made_at:%Y-%m-%d %H:%M} UTC "
         f"to {folder}.\nNext: {command_line(folder, 'forecast')}"
     )
 

@@ -32,7 +32,7 @@ GROUPS = (
     (
         *("babel", "charset-normalizer", "click", "dagster", "dagster-webserver", "filelock"),
         *("holidays", "jinja2", "pydantic", "pyyaml", "requests", "rich", "sqlalchemy", "tzdata"),
-        *("fastapi", "fsspec", "prometheus-client", "uvicorn"),
+        *("apprise", "fastapi", "fsspec", "joblib", "prometheus-client", "uvicorn"),
     ),
     (
         *("duckdb", "numpy", "optuna", "pandas", "plotly", "pvanalytics", "pvlib", "pyarrow"),

@@ -2,6 +2,8 @@
 
 import json
 from datetime import UTC, datetime
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -55,8 +57,10 @@ def _print(root: Path, document: dict[str, Any], backup: str) -> None:
             click.echo(f"  ! {alert['message']}")
         for key, reason in site["retraining_due"].items():
             click.echo(f"  {key} is due for retraining, because {reason}.")
-    for alert in document["alerts"]:
-        click.echo(f"{alert['site']}: NEEDS ATTENTION\n  ! {alert['message']}")
+    for owner, alerts in groupby(document["alerts"], itemgetter("site")):
+        click.echo(f"{owner}: NEEDS ATTENTION")
+        for alert in alerts:
+            click.echo(f"  ! {alert['message']}")
     click.echo(backup)
     if any(site["needs_run"] for site in document["sites"]):
         click.echo(f"Next: {command_line(root, 'run')}")

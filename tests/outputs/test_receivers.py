@@ -14,7 +14,7 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from pv_pipeline.cli import alerts as commands
+from pv_pipeline.cli import status as commands
 from pv_pipeline.core.errors import SiteError
 from pv_pipeline.outputs.receivers import PostRefused, Receiver
 from pv_pipeline.outputs.webhook import ALERT_KINDS, Alert, post_alerts, project_alerts
