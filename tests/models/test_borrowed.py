@@ -67,8 +67,8 @@ def test_the_lender_is_in_the_lineage_and_its_corrections_retrain(tmp_path):
     keys = {"product": INTRADAY, "grid": "g", "models": {"borrowed": {"trees": 5}}}
     write_site(tmp_path, island_frame(20), **keys)
     versions = []
-    for seed in (1, 2):
-        project = write_site(tmp_path, older(seed=seed), "old", **keys)
+    for correction in (1, 0.95):
+        project = write_site(tmp_path, older() * correction, "old", **keys)
         versions.append(train(project, evaluate=False)["train_borrowed"].version)
     assert set(table(project, "training_sources")["source_site"]) == {"island", "old"}
     assert versions[0] != versions[1]

@@ -9,7 +9,8 @@ import pytest
 import yaml
 
 from pv_pipeline.stages.forecasts import with_arrival
-from pv_pipeline.stages.graph import retraining_due
+from pv_pipeline.stages.graph import NEW_DATA, retraining_due
+from pv_pipeline.stages.operation.cycle import run_steps
 from pv_pipeline.stages.operation.health import find_alerts
 from pv_pipeline.storage.project import Project
 from tests.support.folders import (
@@ -68,7 +69,10 @@ def test_a_live_night_with_late_files_equals_its_backtest(tmp_path):
         night(whole, FRAME.index[-1], as_of=now)
         return table(whole, "forecasts", f"issue_time = '{now}'")[columns]
 
-    # The same models give the same forecast after all the later readings have come.
+    # The same models give the same forecast after all the later readings have come. A replay
+    # leaves out later arrivals, so the last two days come on time, and only `delay` hides them.
+    write_readings(whole.root, arrived(FRAME, now))
+    run_steps(context_at(whole, now), ["island"], NEW_DATA)
     write_readings(whole.root, FRAME)
     columns = [*VALUES, "q01", "q99"]
     np.testing.assert_allclose(issued[columns], replayed(), rtol=1e-4, atol=0.01)

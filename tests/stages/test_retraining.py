@@ -108,17 +108,17 @@ def test_old_models_are_pruned_and_their_lineage_stays(project):
     assert len(served(project)) == 3
 
 
-def test_drift_calls_for_retraining(tmp_path):
+@pytest.mark.parametrize("halved", [False, True])
+def test_drift_calls_for_retraining(tmp_path, halved):
     project = write_site(tmp_path, until(120), models=["physical"])
     train(project, evaluate=False)
-    site = project.site("island")
-    for halved in (False, True):
-        frame = FRAME.copy()
-        frame.loc[day(120) :, "pv_power"] *= 0.5 if halved else 1
-        write_readings(tmp_path, until(130, frame))
-        night(project, day(130), since=day(120), as_of=day(130))
-        expected = {KEY: "the forecasts have drifted"} if halved else {}
-        assert retraining_due(context_at(project), site) == expected
+    frame = FRAME.copy()
+    frame.loc[day(120) :, "pv_power"] *= 0.5 if halved else 1
+    for number in range(120, 131):
+        write_readings(tmp_path, until(number, frame))
+        night(project, day(number))
+    expected = {KEY: "the forecasts have drifted"} if halved else {}
+    assert retraining_due(context_at(project), project.site("island")) == expected
 
 
 def test_a_young_site_starts_on_physics_and_moves_to_a_champion(tmp_path):
