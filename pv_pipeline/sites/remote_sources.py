@@ -100,7 +100,7 @@ class UrlSource(RemoteSource):
     key_file: str | None = Field(None, description="SFTP: the path of your private key.")
     endpoint: str | None = Field(None, description="S3: the URL of a server that is not Amazon's.")
 
-    module: ClassVar[str] = "downloads"
+    module: ClassVar[str] = "url_files"
 
     @field_validator("host_key", mode="before")
     @classmethod

@@ -18,8 +18,8 @@ from pv_pipeline.sites.file_source import FileFormat
 from pv_pipeline.sites.loading import validate
 from pv_pipeline.sites.units import UNITS
 from pv_pipeline.sources.files.columns import mixed_series, names
+from pv_pipeline.sources.files.columns.genset_columns import propose_power_house
 from pv_pipeline.sources.files.columns.names import meaning
-from pv_pipeline.sources.files.columns.power_house import propose_power_house
 from pv_pipeline.sources.files.columns.proposals import Sample, propose_columns
 from pv_pipeline.sources.files.formats.layout import Layout, NoSuchColumn, Table
 from pv_pipeline.sources.files.formats.opening import open_tables, read_bytes
