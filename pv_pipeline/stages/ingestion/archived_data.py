@@ -26,6 +26,9 @@ from pv_pipeline.storage.project import Project
 from pv_pipeline.storage.tables import Table, monthly_parts
 
 INHERITED = "inherited.parquet"
+# Raise this when the same bytes are parsed differently. Unlike a step's version, it makes no table
+# out of date: it only keeps a table that is made again from using an earlier parse.
+_PARSER_VERSION = 1
 
 
 class RebuildNeeded(FileError):
@@ -105,7 +108,8 @@ class ArchivedData:
         self.archive = Archive(archive_folder(project, step.name, site.id))
         weather = step.name != "readings"
         self.sources, self._problems = archived_sources(context, site, weather, self.archive.folder)
-        self._cache = ParseCache(cache_folder(project, step.name, site.id), step.version)
+        version = step.version, _PARSER_VERSION
+        self._cache = ParseCache(cache_folder(project, step.name, site.id), version)
         self._reader = ArchiveReader(self.archive, self._cache, site.timezone)
         # Path → why its new files, or its new settings, cannot be read.
         self._failed: dict[str, str] = {}
