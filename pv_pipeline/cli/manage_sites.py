@@ -200,13 +200,33 @@ def remove_site(root: Path, site_id: str, yes: bool) -> None:
     click.echo(f"Removed {site_id}. Next: {command_line(root, 'report')}")
 
 
-def _set_aside(project: "Project", old: str, new: str) -> None:
+def _stored_under(project: "Project", site_id: str) -> str:
+    """How many readings a site's id has, and of which period."""
+    from pv_pipeline.storage.tables import read_table
+
+    times = read_table(project, "readings", site_id, columns=["time", "value"]).dropna()["time"]
+    if times.empty:
+        return "0 readings"
+    site = project.sites()[0].get(site_id)
+    first, last = (t.tz_convert(site.zone if site else "UTC") for t in (times.min(), times.max()))
+    return f"{len(times):,} readings, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"
+
+
+def _set_aside(project: "Project", old: str, new: str, yes: bool) -> None:
     """Make room, if runs have gone on since the site's file was renamed by hand."""
     from pv_pipeline.storage.site_data import site_folders
     from pv_pipeline.storage.state import damaged_copy, read_state
 
     if read_state(project, new, "readings").get("data", {}).get("renamed_from") != old:
         return
+    confirm(
+        f"Since its file was renamed by hand, {new} has stored {_stored_under(project, new)}. "
+        f"They will be moved to warehouse/damaged, with its forecasts and models. {old} takes "
+        f"their place, with {_stored_under(project, old)}. The next run reads the files that are "
+        "still there. Readings that only the moved archive has will no longer be used.",
+        yes,
+        "Continue?",
+    )
     aside = damaged_copy(project, old, "renamed_by_hand")
     # The state goes last, because it shows that the command may be run again.
     for folder in reversed(site_folders(project, new)):
@@ -221,8 +241,9 @@ def _set_aside(project: "Project", old: str, new: str) -> None:
 @click.command("rename-site")
 @click.argument("old")
 @click.argument("new")
+@yes_option
 @click.pass_obj
-def rename_site(root: Path, old: str, new: str) -> None:
+def rename_site(root: Path, old: str, new: str, yes: bool) -> None:
     """Change a site's id. Its tables, archive, models and exports are kept."""
     from pv_pipeline.outputs.latest import export_site
     from pv_pipeline.sites.loading import check_new_site_id
@@ -238,7 +259,7 @@ def rename_site(root: Path, old: str, new: str) -> None:
         files = project.site_files()
         if old not in files and new in files and site_folders(project, old):
             files[old] = files.pop(new)  # The file was renamed by hand.
-            _set_aside(project, old, new)
+            _set_aside(project, old, new, yes)
         if old not in files:
             project.site(old)
         taken = target.exists() and not target.samefile(files[old])
