@@ -62,6 +62,13 @@ def difference(new: pd.Series, stored: pd.Series) -> Difference:
     return Difference(added, ~added & ~np.isclose(new.to_numpy(), old, rtol=1e-9, atol=0), old)
 
 
+def _unit(variable: str) -> str:
+    if variable in GLOSSARY:
+        return GLOSSARY[variable].unit
+    # A charge is in % or in kWh, as its source gives it.
+    return {"battery_charge": "", "fuel": "L/h"}.get(variable, "kW")
+
+
 def _seconds(values: pd.Series) -> np.ndarray:
     return epoch_seconds(pd.DatetimeIndex(values.index))
 
@@ -96,7 +103,7 @@ class _Usual:
 
     def __post_init__(self) -> None:
         self.profile = _median(self.days)
-        self.unit = GLOSSARY[self.variable].unit
+        self.unit = _unit(self.variable)
 
     def fault(self, day: np.ndarray) -> Fault | None:
         """Judge 24 hourly means, of which some may be NaN."""
@@ -214,13 +221,12 @@ def _replacement_fault(
         before, after = (np.nansum(np.abs(each - expected)) for each in (old, values))
         if after < 0.7 * before:
             return None
-    unit = GLOSSARY[variable].unit
+    was, becomes = (f"{figure(each.mean())} {_unit(variable)}".strip() for each in (old, values))
     return Fault(
         "other_plant",
-        f"It would replace {len(new):,} stored values of {variable}, with a mean of "
-        f"{figure(old.mean())} {unit}, by values with a mean of {figure(values.mean())} {unit} "
-        f"that differ from them by {apart:.0%}. It may be from another plant, or have another "
-        "unit or clock.",
+        f"It would replace {len(new):,} stored values of {variable}, with a mean of {was}, by "
+        f"values with a mean of {becomes} that differ from them by {apart:.0%}. It may be from "
+        "another plant, or have another unit or clock.",
     )
 
 
@@ -255,6 +261,22 @@ def readings_fault(
         low = [usual.demand_fault(day, np.inf, _LASTING_FALL) for day in days[-_LEAST_DAYS:]]
         return low[-1] if all(low) else None
     return None
+
+
+def power_house_fault(
+    site: Site, variable: str, new: pd.Series, stored: pd.Series, step: timedelta
+) -> Fault | None:
+    """Like `readings_fault`, for a variable of a grid file. Operators may run a genset at any
+    level and hour, so only a long replacement of stored values is judged."""
+    _, changed, old = difference(new, stored)
+    if changed.sum() * step < _LONG_REPLACEMENT:
+        return None
+    replacing = new[changed]
+    end = int(_seconds(replacing)[-1])
+    # Within the period, a wrong file leaves only zeros unchanged, and they are no usual day.
+    kept = stored[(stored.index < replacing.index[0]) | (stored.index > replacing.index[-1])]
+    usual = _usual(site, variable, kept, end) if len(kept) else None
+    return _replacement_fault(variable, replacing, old[changed], usual, end)
 
 
 def long_jump(times: pd.DatetimeIndex, waited: timedelta) -> tuple[pd.Timestamp, Fault] | None:

@@ -1,14 +1,16 @@
 """Rows from the future, sources that are not checked, grids, and archives of earlier releases."""
 
 import json
+import shutil
 from datetime import UTC
 
 import numpy as np
 import pytest
 
 from pv_pipeline.sites.file_source import FileSource
-from pv_pipeline.stages.cache import Context
-from pv_pipeline.stages.graph import READINGS
+from pv_pipeline.sources.files import parse_cache
+from pv_pipeline.stages.cache import Context, refresh
+from pv_pipeline.stages.graph import READINGS, SITE_FILE
 from pv_pipeline.stages.readings import read_grid_sources
 from pv_pipeline.storage.tables import read_table
 from tests.support.exports import Exports, hour
@@ -142,3 +144,57 @@ def test_what_an_earlier_release_archived_can_be_listed_and_undone(site):
     assert command(site.root, "undo", line.split()[0], "--yes").exit_code == 0
     assert site.values("load") == load(0, 48)
     assert sorted(listed(site)["state"]) == ["undone", "used"]
+
+
+def test_another_power_house_is_held_but_new_rows_and_corrections_pass(site):
+    columns = {"power.large": {"from": "t", "unit": "kW"}}
+    sources = [FileSource(path="data/house.csv", label="end", columns=columns)]
+
+    def deliver(rows):
+        site.write("house.csv", rows)
+        like = site.project.site("a")
+        (channel,), warnings = read_grid_sources(Context(site.project), "g", sources, like)
+        return list(channel.values) == pytest.approx(list(rows.values())), " ".join(warnings)
+
+    rows = {}
+    for change in (load(0, 200), load(200, 300, 0.1), load(10, 30, 2), load(50, 150, 1.05)):
+        rows |= change
+        assert deliver(rows) == (True, "")
+    used, warning = deliver({hour: 0.45 * value for hour, value in rows.items()})
+    assert not used
+    assert "replace 300 stored values of power.large" in warning
+
+
+def test_a_table_that_is_made_again_uses_no_parse_of_an_earlier_release(site, monkeypatch):
+    parse, stored = parse_cache.parse_content, parse_cache.ParseCache
+    site.write("a.csv", load(0, 48))
+    with monkeypatch.context() as earlier:
+        earlier.setattr(
+            "pv_pipeline.stages.ingestion.archived_data.ParseCache",
+            lambda folder, _: stored(folder, READINGS.version),
+        )
+        earlier.setattr(
+            parse_cache,
+            "parse_content",
+            lambda content, *rest: parse(content.replace(b",100.0,", b",7.0,"), *rest),
+        )
+        assert site.values("load")[0] == 7
+    shutil.rmtree(site.project.warehouse / "tables" / "readings")
+    assert site.values("load") == load(0, 48)
+
+
+def test_rename_site_asks_before_it_sets_readings_aside(site):
+    def read(site_id):
+        for step in (SITE_FILE, READINGS):
+            refresh(step, Context(site.project), site.project.site(site_id))
+
+    site.write("a.csv", load(0, 48))
+    read("a")
+    (site.root / "sites" / "a.yaml").rename(site.root / "sites" / "b.yaml")
+    site.write("a.csv", load(48, 72))
+    read("b")
+    refused = command(site.root, "rename-site", "a", "b")
+    assert "24 readings, from 2024-03-03 00:00 to 2024-03-03 23:00" in refused.output
+    assert (refused.exit_code, len(read_table(site.project, "readings", "b"))) == (1, 24)
+    assert command(site.root, "rename-site", "a", "b", "--yes").exit_code == 0
+    assert len(read_table(site.project, "readings", "b")) == 48

@@ -8,7 +8,13 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.cleaning.arrival_check import Fault, difference, long_jump, readings_fault
+from pv_pipeline.cleaning.arrival_check import (
+    Fault,
+    difference,
+    long_jump,
+    power_house_fault,
+    readings_fault,
+)
 from pv_pipeline.cleaning.weather_check import weather_faults
 from pv_pipeline.core.errors import FileError
 from pv_pipeline.core.frames import epoch_seconds
@@ -102,17 +108,19 @@ def channel_fault(
 ) -> tuple[Fault | None, bool]:
     """Return why one channel holds its arrival, if it does, and whether all of its rows may stay.
 
-    `new` has its values on the intervals of `stored`. Of readings, only those that the site
-    forecasts are judged, so that a broken thermometer does not hold back the load.
+    `new` has its values on the intervals of `stored`. Of readings, only a power house's and those
+    that the site forecasts are judged, so that a broken thermometer does not hold back the load.
     """
     if isinstance(channel, WeatherChannel):
         faults = weather_faults(site, [channel], {channel.variable: stored.values})
         wrong = (Fault("weather", each.reason) for each in faults if each.share >= _BAD_WEATHER)
         return next(wrong, None), not faults
+    step = max(stored.step, channel.step)
+    if is_grid_variable(channel.variable):
+        return power_house_fault(site, channel.variable, new, stored.values.dropna(), step), True
     targets = {target for _, target in site_tasks(site)} or TARGET_TRAITS
     if channel.variable not in targets or channel.modelled:
         return None, True
-    step = max(stored.step, channel.step)
     return readings_fault(site, channel.variable, new, stored.values.dropna(), step), True
 
 
