@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from pv_pipeline.orchestration.execution.launcher import Launcher
+    from pv_pipeline.sites.site import Site
 
 _PASSES = 4
 _NEWEST_FORECASTS = """
@@ -81,6 +82,39 @@ def show_results(jobs: "Launcher", site_ids: Sequence[str], with_scores: bool) -
         for stage in model_steps(site)
         for problem in context.result(stage, site).problems
     ]
+
+
+def _show_corrections(project: Folder, site_ids: Sequence[str], since: datetime) -> None:
+    """Print which stored readings of these sites and their grids were changed since a time."""
+    from pv_pipeline.storage.archive.listings import corrections_since
+
+    valid, _ = project.sites()
+    sites = [valid[name] for name in site_ids if name in valid]
+    zones = {site.id: site.zone for site in sites}
+    zones |= {f"grid {site.grid}": site.zone for site in sites if site.grid}
+    for owner, zone in zones.items():
+        for note in corrections_since(project, owner, since, zone):
+            click.echo(f"Note: {owner}: {note}", err=True)
+
+
+def _last_replay(context: Context, site: "Site") -> datetime | None:
+    """The time of the last replay of a site that has only replays, such as the demo's."""
+    latest = latest_forecasts(context, site).values()
+    never_live = not graph.SiteData(context, site).forecasts.made_at
+    if latest and never_live and all(row["replay"] for row in latest):
+        return max(datetime.fromisoformat(row["issue_time"]) for row in latest)
+    return None
+
+
+def issue_again(project: Folder, sites: Iterable["Site"]) -> None:
+    """Renew these sites' forecasts, and their grids' totals and plans, from the stored data."""
+    context, moments = Context(project), dict[datetime | None, list[str]]()
+    for site in sites:
+        moments.setdefault(_last_replay(context, site), []).append(site.id)
+    with launching(project) as jobs:
+        for moment, some in moments.items():
+            jobs.forecast(some, moment, new_data=False)
+        show_results(jobs, [name for some in moments.values() for name in some], with_scores=False)
 
 
 def _set_damaged_models_aside(project: Folder, site_ids: list[str]) -> None:
@@ -208,21 +242,24 @@ class Project:
         _set_damaged_models_aside(project, chosen)
         if not (names or retrain) and _show_if_up_to_date(project, chosen):
             return
+        started = cache.now()
         with launching(project) as jobs:
             ready = _train_and_forecast(jobs, chosen, names, retrain)
             # The forecast job has already sent the alerts of the other sites.
             if unready := [site_id for site_id in chosen if site_id not in ready]:
                 notify(Context(project), unready)
             show_results(jobs, ready, with_scores=True)
+            _show_corrections(project, chosen, started)
 
     def issue(self, sites: str | Iterable[str] = (), as_of: datetime | None = None) -> None:
         """Do what `forecast` does, but return nothing. A time without a zone is each site's own."""
         chosen = _chosen_sites(self._store, _listed(sites))
-        moments = _moments(self._store, chosen, as_of)
+        moments, started = _moments(self._store, chosen, as_of), cache.now()
         with launching(self._store) as jobs:
             for moment, some in moments.items():
                 jobs.forecast(some, moment)
             show_results(jobs, chosen, with_scores=False)
+            _show_corrections(self._store, chosen, started)
 
     def forecast(
         self, sites: str | Iterable[str] = (), *, as_of: datetime | str | None = None
@@ -267,11 +304,7 @@ class Project:
         context, chosen = Context(self._store), self._store.site(site)
         for key, version in roll_back(context, chosen).items():
             click.echo(f"{site}: {key} is now issued by {version}")
-        # A site that has only replays, such as the demo's, gets its last replay again.
-        latest, as_of = latest_forecasts(context, chosen).values(), None
-        never_live = not graph.SiteData(context, chosen).forecasts.made_at
-        if latest and never_live and all(row["replay"] for row in latest):
-            as_of = max(datetime.fromisoformat(row["issue_time"]) for row in latest)
+        as_of = _last_replay(context, chosen)
         with launching(self._store) as jobs:
             # If the models are out of date, the job would choose a champion without them.
             if scored := is_current(graph.CHAMPION, context, chosen):

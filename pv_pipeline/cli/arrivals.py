@@ -8,7 +8,7 @@ import click
 
 from pv_pipeline.cli.console import command_line, open_project
 from pv_pipeline.cli.manage_sites import confirm, yes_option
-from pv_pipeline.core.errors import SiteError
+from pv_pipeline.core.errors import SiteError, describe
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,6 +107,36 @@ def _to_change(context: "Context", ids: tuple[str, ...], state: str) -> "pd.Data
     return rows
 
 
+def _renew_forecasts(root: Path, owners: set[str]) -> None:
+    """Issue again what was made from these sites' and grids' data. A failure is only a warning,
+    because the arrivals have their new state by now."""
+    from pv_pipeline.api.project_folder import issue_again
+    from pv_pipeline.stages.graph import SiteData
+
+    context = _context(root)
+    sites = [
+        site
+        for site in context.sites.values()
+        if owners & {site.id, f"grid {site.grid}", *(n.id for n in context.neighbours(site))}
+        and SiteData(context, site).forecasts.issue_times
+    ]
+    if not sites:
+        return
+    grids = sorted({site.grid for site in sites if site.grid})
+    what = f"the forecasts of {', '.join(site.id for site in sites)}"
+    what += f", and the totals and any plan of {', '.join(grids)}" if grids else ""
+    try:
+        issue_again(context.project, sites)
+    except Exception as error:
+        click.echo(
+            f"Warning: could not renew {what}, so they may still use the earlier data. "
+            f"{describe(error)} To try again: {command_line(root, 'forecast')}",
+            err=True,
+        )
+    else:
+        click.echo(f"Renewed {what}.")
+
+
 @click.command()
 @_ids
 @click.pass_obj
@@ -118,6 +148,7 @@ def accept(root: Path, ids: tuple[str, ...]) -> None:
     if len(rows := _to_change(context, ids, "used")):
         change_state(context, rows, "used")
         click.echo(_lines(context, rows.assign(state="used")))
+        _renew_forecasts(root, set(rows["site"]))
         click.echo(f"`undo` takes this back. Next: {command_line(root, 'run')}")
 
 
@@ -133,4 +164,5 @@ def undo(root: Path, ids: tuple[str, ...], yes: bool) -> None:
     if len(rows := _to_change(context, ids, "undone")):
         confirm(_lines(context, rows), yes, "Undo this? `accept` brings it back.")
         change_state(context, rows, "undone")
+        _renew_forecasts(root, set(rows["site"]))
         click.echo(f"Undone. Next: {command_line(root, 'run')}")

@@ -81,6 +81,12 @@ def project(trained, tmp_path):
     return Project(shutil.copytree(trained.root, tmp_path / "copy"))
 
 
+@pytest.fixture
+def stopped_clock(monkeypatch):
+    """`undo` and `accept` issue forecasts at the present time."""
+    monkeypatch.setattr("pv_pipeline.stages.cache.now", NOW.to_pydatetime)
+
+
 def assert_healthy(project, healthy):
     pd.testing.assert_series_equal(readings(project), readings(healthy))
     ours, theirs = forecast(project), forecast(healthy)
@@ -92,6 +98,7 @@ def other_plant():
     return export(NOW, island_frame(40, seed=5) * [0.5, 1, 1, 0.37, 1, 1])
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_another_plants_export_is_held_and_accept_and_undo_are_opposites(project, healthy):
     deliver(project, export(NOW), NOW - HOUR)
     deliver(project, other_plant())
@@ -158,6 +165,7 @@ def test_four_wrong_days_give_a_labelled_fallback_until_they_are_mended(
     assert not alerts(project)
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_ten_wrong_days_over_a_rolling_export_are_undone_and_forget_warns(project, healthy):
     deliver(project, export(NOW).iloc[-300:], NOW - 2 * HOUR)
     wrong = export(NOW).iloc[-270:]
@@ -177,6 +185,7 @@ def test_ten_wrong_days_over_a_rolling_export_are_undone_and_forget_warns(projec
     assert_healthy(project, healthy)
 
 
+@pytest.mark.usefixtures("stopped_clock")
 def test_a_forgotten_file_can_be_accepted_again_and_is_read_when_it_grows(project, healthy):
     before = readings(project)
     forget = ["forget", "--site", "island", "--file", "data/island.csv", "--yes"]
@@ -226,7 +235,7 @@ def test_a_site_file_that_was_renamed_by_hand_gets_a_hint_that_works(project, he
     night(project, NOW - HOUR)
     found = find_alerts(context_at(project, NOW), ["isla"])
     assert any('rename-site "island" "isla"' in alert.message for alert in found)
-    assert command(project.root, "rename-site", "island", "isla").exit_code == 0
+    assert command(project.root, "rename-site", "island", "isla", "--yes").exit_code == 0
     night(project, NOW)
     assert_healthy(project, healthy)
     assert not find_alerts(context_at(project, NOW), ["isla"])
@@ -238,4 +247,23 @@ def test_an_unknown_arrival_is_an_error_and_undo_asks(project):
     assert "used already" in command(project.root, "accept", first).output
     arguments = ["--project", str(project.root), "undo", first]
     assert CliRunner().invoke(main, arguments, input="n\n").exit_code == 1
+    assert arrivals(project, "undone").empty
+
+
+@pytest.mark.usefixtures("stopped_clock")
+def test_a_correction_is_printed_and_undo_renews_the_forecast(project, healthy, monkeypatch):
+    deliver(project, export(NOW), NOW - HOUR)
+    write_readings(project.root, export(NOW).assign(load=lambda rows: rows["load"] * 0.88))
+    printed = command(project.root, "forecast").output
+    (wrong,) = arrivals(project, "used").query("rows_changed > 0")["arrival"]
+    assert f"changed {34 * 24} stored values" in printed
+    assert f"pv-pipeline undo {wrong}" in printed
+    assert not np.allclose(forecast(project)["mean"], forecast(healthy)["mean"])
+    undone = command(project.root, "undo", wrong, "--yes")
+    assert "Renewed the forecasts of island" in undone.output
+    assert_healthy(project, healthy)
+
+    monkeypatch.setattr("pv_pipeline.api.project_folder.issue_again", lambda *_: 1 / 0)
+    accepted = command(project.root, "accept", wrong)
+    assert (accepted.exit_code, "could not renew" in accepted.output) == (0, True)
     assert arrivals(project, "undone").empty

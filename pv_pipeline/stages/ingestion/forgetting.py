@@ -14,8 +14,9 @@ from pv_pipeline.core.frames import stacked
 from pv_pipeline.sites.site import Site
 from pv_pipeline.stages.cache import Context, Step, refresh
 from pv_pipeline.stages.graph import OBSERVATIONS, READINGS, WEATHER
+from pv_pipeline.stages.grids.grid_steps import valid_grid_file
 from pv_pipeline.stages.ingestion.archived_data import INHERITED, ArchivedData, write_inherited
-from pv_pipeline.stages.readings import file_rows
+from pv_pipeline.stages.readings import file_rows, read_grid_sources
 from pv_pipeline.storage.archive import listings
 from pv_pipeline.storage.archive.index import (
     Archive,
@@ -160,7 +161,7 @@ def _check_readable(context: Context, site: Site, step: Step[Any], rows: pd.Data
 def change_state(context: Context, rows: pd.DataFrame, state: State) -> None:
     """Undo or accept the arrivals in some rows of the table. Nothing is deleted.
 
-    A site's tables are made again at once, and a grid's when it is next planned.
+    The readings and the weather are made again at once. Forecasts and plans are not.
     """
     for owner, its in rows.groupby("site"):
         site = context.sites.get(str(owner))
@@ -173,6 +174,11 @@ def change_state(context: Context, rows: pd.DataFrame, state: State) -> None:
                 _set_state(index, some, state)
         if site:
             _catch_up(context, site)
+        elif (grid := str(owner).removeprefix("grid ")) in context.grids and (
+            fleet := valid_grid_file(context, grid)
+        ):
+            offline = replace(context, fetch=False)
+            read_grid_sources(offline, grid, fleet.sources, context.grids[grid][0])
 
 
 def archived_files(project: Project, site: Site, pattern: str) -> set[str]:

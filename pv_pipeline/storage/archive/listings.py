@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from datetime import tzinfo
+from datetime import UTC, datetime, tzinfo
 
 import pandas as pd
 
@@ -11,7 +11,7 @@ from pv_pipeline.sources.files.phrases import counted
 from pv_pipeline.storage.archive.index import Index, Listing
 from pv_pipeline.storage.archive.intake import arrival_id
 from pv_pipeline.storage.project import Project
-from pv_pipeline.storage.tables import Table
+from pv_pipeline.storage.tables import Table, monthly_parts
 
 TABLE = "arrivals"
 _IDS_SHOWN = 10
@@ -77,3 +77,13 @@ def corrections(listings: Iterable[Listing], zone: tzinfo) -> list[str]:
         "that back."
         for each in changing[-3:]
     ]
+
+
+def corrections_since(project: Project, owner: str, since: datetime, zone: tzinfo) -> list[str]:
+    """The same notes for the readings that were recorded since a time. Weather is left out,
+    because each new forecast revises it."""
+    month = f"{since.astimezone(UTC):%Y-%m}"
+    parts = [p for p in monthly_parts(project, TABLE, owner, "readings") if p[-7:] >= month]
+    rows = Table(project, TABLE, owner).read(parts)
+    rows = rows[rows["recorded_at"] >= since.replace(microsecond=0)]
+    return corrections(as_listings(rows.sort_values(["recorded_at", "known_at"])), zone)
