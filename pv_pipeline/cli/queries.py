@@ -67,9 +67,12 @@ def statement(root: Path, grid: str, month: str | None) -> None:
     project, t = open_project(root), translator("en")
     made, page = write_statement(project, grid, month)
     click.echo(f"Grid {grid}, {t.day(made.start, 'month_name')}")
+    if made.reach:
+        reach = t("statement.reach", when=f"{made.reach:%Y-%m-%d %H:%M}")
+        click.echo(f"{t('statement.unfinished')} {reach}")
     for figure in made.totals.values():
         remarks = [] if figure.origin == "measured" else [t(f"origin.{figure.origin}")]
-        if figure.coverage < 100:
+        if figure.coverage < made.whole:
             remarks.append(t("statement.gaps", share=t.share(figure.coverage)))
         said = "; ".join(remarks) if figure.coverage else t("statement.no_readings")
         line = (

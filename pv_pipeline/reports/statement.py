@@ -69,7 +69,10 @@ class Scored(NamedTuple):
 
 @dataclass(frozen=True)
 class Statement:
-    """The month from `start` to `end`. `meters` gives the coverage of each meter, in per cent."""
+    """The month from `start` to `end`. `meters` gives the coverage of each meter, in per cent.
+
+    If the month has not ended, its readings have come up to `reach`.
+    """
 
     start: pd.Timestamp
     end: pd.Timestamp
@@ -79,6 +82,14 @@ class Statement:
     gensets: dict[str, dict[str, Figure]]
     forecasts: list[Scored]
     meters: list[tuple[Site, str, float]]
+    reach: pd.Timestamp | None = None
+
+    @property
+    def whole(self) -> float:
+        """The least coverage, in per cent, of a figure without gaps."""
+        if self.reach is None:
+            return 100
+        return 100 * (self.reach - self.start) / (self.end - self.start) - 1e-6
 
     @property
     def month(self) -> str:
@@ -117,6 +128,12 @@ class _Month:
         step = max((each.step for each in series), default=0) or HOUR
         start, end = self.bounds.tolist()
         return np.append(np.arange(start, end, step), end)
+
+    def reach(self, series: list[Metered]) -> int:
+        """The second up to which these meters have reported. One a day behind has a gap instead."""
+        edges = self.edges(series)
+        ends = [edges[1:][each.coverage(edges) == 1].max(initial=edges[0]) for each in series]
+        return int(min((end for end in ends if end >= max(ends) - _DAY), default=edges[0]))
 
     def figure(self, name: str, value: float, unit: str, series: list[Metered]) -> Figure:
         """A figure that was summed from these meters. Its coverage is the mean of theirs."""
@@ -265,6 +282,7 @@ def make_statement(
     fleet: GridFile | None,
     zone: tzinfo,
     period: pd.Period,
+    now: pd.Timestamp,
 ) -> Statement:
     """A month's statement. It replaces the month's rows of `statements`, unless it is empty."""
     start, end = (midnight(each.start_time.date(), zone) for each in (period, period + 1))
@@ -306,7 +324,9 @@ def make_statement(
 
     step = pd.Timedelta(seconds=edges[1] - edges[0])
     named = {figure.name: figure for figure in totals}
-    statement = Statement(start, end, named, peak_end, step, gensets, scored, meters)
+    metered = [*demand, *renewables, *units, house.fuel]
+    reach = pd.Timestamp(month.reach(metered), unit="s", tz=zone) if now < end else None
+    statement = Statement(start, end, named, peak_end, step, gensets, scored, meters, reach)
     if not statement.is_empty:
         rows = pd.DataFrame(statement.figures).assign(month=statement.month)
         rows["quantity"] = [figure.quantity for figure in statement.figures]

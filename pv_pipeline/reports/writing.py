@@ -161,7 +161,7 @@ def _holds(page: _Written, folder: Path, tables: _Tables, now: pd.Timestamp) -> 
 def _save_statement(
     project: Project, grid: GridStatus, month: pd.Period, now: pd.Timestamp
 ) -> Statement:
-    statement = make_statement(project, grid.id, grid.sites, grid.file, grid.zone, month)
+    statement = make_statement(project, grid.id, grid.sites, grid.file, grid.zone, month, now)
     if not statement.is_empty:
         _save(project.warehouse / "reports", statement_files(project, grid, statement, now))
     return statement

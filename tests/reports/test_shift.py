@@ -148,6 +148,7 @@ def test_after_a_trip_the_action_is_due_now_and_a_shortfall_comes_first(house, r
         f"1 of 2 running Entered...Out of service {BIG} until further notice",
         f"1 de 2 en marcha Anotado...Fuera de servicio {BIG} hasta nuevo aviso",
     )
+    reader.reads(".gensets", f"{BIG} stopped · Out of service", f"{BIG} parado · Fuera de servicio")
     said = (
         "Shortfall of up to 120 kW Today, Fri 10 May, 19:00–21:00",
         "Déficit de hasta 120 kW Hoy, vie 10 may, 19:00–21:00",

@@ -112,6 +112,20 @@ def test_the_grids_page_links_to_a_statement_that_marks_gaps_and_fuel_curves(tow
     assert rows["Valor"]["load_kwh"] == pytest.approx(load)
 
 
+def test_the_rest_of_a_month_that_has_not_ended_is_no_gap(town, readings, monkeypatch):
+    def write(project, grid, month):
+        return write_statement(project, grid, month, now=at("2024-11-04 12:00"))
+
+    monkeypatch.setattr("pv_pipeline.reports.writing.write_statement", write)
+    output = command(town.root, "statement", "--grid", "g", "--month", "2024-11").output
+    assert "This month is not over" in output and "gaps" not in output
+    made, page = write(town, "g", "2024-11")
+    assert made.reach == readings.index[-1] and made.totals["load_kwh"].coverage < 20
+    assert "The readings reach to" in words_of(page) and "gaps" not in words_of(page)
+    made, _ = write_statement(town, "g", "2024-10", now=at("2024-10-31 23:00"))
+    assert made.totals["load_kwh"].coverage < made.whole
+
+
 def test_the_command_prefers_a_fuel_meter_and_explains_bad_input(town, readings):
     metered_days = readings.loc["2024-09-20":"2024-09-25"]
     store_house(town, metered_days.assign(fuel=900.0)[["fuel"]])
