@@ -30,8 +30,12 @@ _REASONS = {
 }
 
 
+def _has_several(name: object, fleet: GridFile | None) -> bool:
+    return fleet is None or any(g.count > 1 for g in fleet.generators if g.name == name)
+
+
 def _sentence(action: Action, fleet: GridFile | None) -> str:
-    several = fleet is None or any(g.count > 1 for g in fleet.generators if g.name == action.unit)
+    several = _has_several(action.unit, fleet)
     text = f"{action.kind.title()} {f'{action.count} ' * several}{action.unit}"
     if action.numbers:
         text += f" (no. {' and '.join(map(str, action.numbers))})"
@@ -73,17 +77,20 @@ def print_plan(context: Context, grid: str) -> None:
     _print_state(states.read([f"{issue:%Y-%m-%d}"], filters=[("time", "==", issue)]), fleet, zone)
     actions = actions_of(rows, fleet)
     click.echo("Next actions:" if actions else "No genset needs to start or stop.")
-    for action in actions[:_ACTIONS_SHOWN]:
+    # Actions of one time stay together, so that no swap is cut in half.
+    shown = [each for each in actions if each.time <= actions[:_ACTIONS_SHOWN][-1].time]
+    for action in shown:
         click.echo(f"  {action.time.tz_convert(zone):%a %d %b %H:%M}  {_sentence(action, fleet)}")
-    if len(actions) > _ACTIONS_SHOWN:
-        click.echo(f"  and {len(actions) - _ACTIONS_SHOWN} more, which the report shows.")
+    if len(actions) > len(shown):
+        click.echo(f"  and {len(actions) - len(shown)} more, which the report shows.")
     first = rows[rows["valid_time"] == rows["valid_time"].min()]
     ends = f"{first['valid_time'].iloc[0].tz_convert(zone):%H:%M}"
     for row in first[first["kind"] == "battery"].itertuples():
         click.echo(f"The battery's target for {ends} is {format_figure(row.charge_kwh)} kWh.")
     for row in first.dropna(subset="start_above_kw").itertuples():
+        another = "another " if row.running and _has_several(row.unit, fleet) else ""
         click.echo(
-            f"Start another {row.unit} if the spare power falls under "
+            f"Start {another}{row.unit} if the spare power falls under "
             f"{format_figure(row.least_reserve_kw)} kW. Until {ends}, that is at a net load of "
             f"{format_figure(row.start_above_kw)} kW."
         )

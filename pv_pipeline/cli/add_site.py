@@ -80,8 +80,9 @@ def _read_file(
 ) -> tuple[dict[str, Any], "list[Channel]"]:
     """Return the file's entry and its readings, after printing all that `read` would note."""
     found, data = suggest_and_read(file, root, zone, place, **{"timezone": zone} | keys)
+    owner = "the grid file" if keys.get("power_house") else "the site file"
     for assumption in found.assumptions:
-        echo(f"Check: {with_flags(assumption)}")
+        echo(f"Check: {with_flags(assumption).replace('the site file', owner)}")
     if not (found.entry["columns"] or "extra_columns" in keys):
         example = "power.GENSET" if keys.get("power_house") else "pv_power"
         raise FileError(

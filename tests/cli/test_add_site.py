@@ -148,6 +148,7 @@ def test_a_power_houses_export_starts_a_grid_file(tmp_path):
     frame = power_house()
     result, site = add(tmp_path, frame, "--power-house", *PLACE, "--battery", 800, 400)
     assert site is None and "grupo_3 never ran" in result.output
+    assert "`label` in the grid file" in result.output and "site file" not in result.output
     grid = Project(tmp_path).grid_file("new")
     assert grid.assumed and grid.battery.energy_kwh == 800
     assert [each.name for each in grid.generators] == ["grupo_1", "grupo_2"]

@@ -2,12 +2,20 @@
 
 import shutil
 from functools import cache
+from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
 
+from pv_pipeline.forecasting.grid.actions import Action
+from pv_pipeline.forecasting.grid.commitment import Decision
+from pv_pipeline.forecasting.grid.dispatch import _reason
+from pv_pipeline.forecasting.grid.power_house import PowerHouse
 from pv_pipeline.stages import graph
+from pv_pipeline.stages.grids.grid_inputs import inputs_of
+from pv_pipeline.stages.grids.net_load import product_groups
 from pv_pipeline.stages.operation.cycle import run_steps
 from pv_pipeline.storage.project import Project
 from tests.support.fleets import write_grid
@@ -19,6 +27,7 @@ FRAME = island_frame(30)[["pv_power", "load"]]
 NIGHT = FRAME.index[-25]
 SIZE = round(FRAME["load"].max() / 2)
 BATTERY = {"energy_kwh": 1000, "power_kw": 200, "min_charge": 0.2}
+KEYS = {"targets": ["pv_power", "load"], "grid": "g", "models": ["seasonal_naive"]}
 SOURCE = {
     "kind": "file",
     "path": "data/power_house.csv",
@@ -37,8 +46,7 @@ def at(hours):
 
 @cache
 def _original(base):
-    keys = {"targets": ["pv_power", "load"], "grid": "g", "models": ["seasonal_naive"]}
-    project = write_site(base / "planned", FRAME[:NIGHT], **keys)
+    project = write_site(base / "planned", FRAME[:NIGHT], **KEYS)
     write_grid(project.root, SIZE, battery=BATTERY)
     train(project, now=NIGHT)
     assert not night(project, NIGHT).failures
@@ -134,6 +142,65 @@ def test_readings_give_the_state_and_only_news_gives_a_plan(project):
     write_power_house(project, 3.5, charge=400)
     assert "400 %" in replan(project, at(3.5)).failures["grid g"][0]
     assert sorted({*table(project, "dispatch_plans")["issue_time"]}) == [NIGHT, at(3), at(3.2)]
+
+
+def test_a_replay_does_not_see_readings_that_arrived_later(project):
+    write_power_house(project, 3)
+    replan(project, at(3))
+    write_power_house(project, 3.5, A=0, charge=30)
+    write_site(project.root, FRAME[: at(3)], **KEYS)
+    assert not night(project, at(6)).failures
+    assert plan(project, 3.5).exit_code == 0
+    replayed = table(project, "grid_states", "replay").set_index("unit")
+    assert {*replayed["known_at"]} == {at(3)} and replayed.loc["genset", "numbers"] == "1 2"
+    context, totals = context_at(project, at(7)), table(project, "net_load")
+    groups = product_groups(context.grids["g"])
+    today, then = (
+        inputs_of(context, groups, totals, at(-48), at(3), as_of=as_of).measured[-3:]
+        for as_of in (None, at(3))
+    )
+    assert pd.notna(today).all() and pd.isna(then).all()
+
+
+def test_a_replay_waits_for_the_delay_of_the_power_houses_readings(project):
+    write_power_house(project, 3, A=0)
+    write_grid(project.root, SIZE, battery=BATTERY, sources=[SOURCE | {"delay": "1h"}])
+    assert plan(project, 3).exit_code == 0
+    assert {*state(project)["known_at"]} == {at(2)}
+
+
+def test_an_outage_that_overrules_a_reading_is_shown_as_entered(project):
+    write_power_house(project, 3)
+    output = plan(project, 3, "--out", "genset=3").output
+    assert "0 running, 3 out of service (entered" in output and "60% (measured" in output
+
+
+def test_a_single_genset_is_not_called_another(project):
+    generators = [
+        {"name": name, "capacity_kw": 3 * SIZE, "litres_per_hour": 10, "litres_per_kwh": 0.25}
+        for name in "AB"
+    ]
+    write_grid(project.root, SIZE, generators=generators)
+    assert "Start B if the spare power" in plan(project, 3, "--running", "A").output
+
+
+def test_a_start_that_charges_a_low_battery_says_so(project):
+    plant = PowerHouse(project.grid_file("g"))
+    state = plant.switched(plant.at_rest(), np.array([1]), 0)._replace(charge=500)
+    net = plant.highest + 50
+    demand = SimpleNamespace(begins=np.zeros(1), net=net, available=plant.count[None])
+    decision = Decision(np.array([2]), state._replace(charge=690), -200, net[0] + 200, -200, 200, 0)
+    expected = SimpleNamespace(demand=demand, load=net)
+    assert _reason(plant, expected, 0, 0, state, decision) == "battery_low"
+    assert _reason(plant, expected, 0, 0, state._replace(charge=900), decision) == "demand"
+
+
+def test_the_printed_actions_are_the_next_ones_and_split_no_swap(project, monkeypatch):
+    hours = [4, 5, 5, 6, 6, 7, 7, 8]
+    actions = [Action(at(h), f"G{n}", "start", 1, 0, 1, (), None) for n, h in enumerate(hours)]
+    monkeypatch.setattr("pv_pipeline.api.plan_printing.actions_of", lambda *_: actions)
+    output = plan(project, 3).output
+    assert all(f"Start G{n}." in output for n in range(7)) and "and 1 more" in output
 
 
 def test_a_missed_night_does_not_stop_the_gensets(project):

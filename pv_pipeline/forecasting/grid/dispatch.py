@@ -71,9 +71,10 @@ def unit_rows(
 
 
 def _reason(
-    plant: PowerHouse, expected: Expected, t: int, g: int, before: np.ndarray, decision: Decision
+    plant: PowerHouse, expected: Expected, t: int, g: int, state: State, decision: Decision
 ) -> Reason:
-    """Why gensets of the name `g` start or stop as interval `t` begins."""
+    """Why gensets of the name `g` start or stop as interval `t` begins, in `state`."""
+    before = plant.running(state)
     demand, change = expected.demand, decision.running - before
     if before[g] > demand.available[t, g]:
         return Reason.OUT_OF_SERVICE
@@ -96,7 +97,7 @@ def _reason(
     lacking = demand.net[t] - before @ plant.highest
     if lacking <= 0:
         return Reason.RESERVE
-    half_full = decision.state.charge > (plant.floor + plant.ceiling) / 2
+    half_full = state.charge > (plant.floor + plant.ceiling) / 2
     if lacking > plant.battery.power_kw or half_full:
         return Reason.DEMAND
     return Reason.BATTERY_LOW
@@ -110,7 +111,7 @@ def _switches(
     for t, decision in enumerate(decisions):
         before = plant.running(state)
         for g in np.flatnonzero(decision.running != before):
-            reasons[t, g] = _reason(plant, expected, t, int(g), before, decision).value
+            reasons[t, g] = _reason(plant, expected, t, int(g), state, decision).value
             # Outages are given as counts, so it is not known which unit is out.
             if 1 < plant.count[g] == expected.demand.available[t, g]:
                 switched = (decision.state.on != state.on)[plant.name_of == g]

@@ -28,6 +28,7 @@ from pv_pipeline.stages.grids.grid_inputs import (
     inputs_of,
     issue_gap,
     planning_gap,
+    power_house_as_known,
     sites_by_target,
 )
 from pv_pipeline.stages.grids.grid_states import (
@@ -168,9 +169,12 @@ def _plan(
     totals, guessed = _newest_totals(context, grid, groups, now)
     if not demand_parts(groups):
         return _no_plan("there is no forecast of net load. Give one of the grid's sites `load`.")
-    earlier = None if live else now - timedelta(days=HISTORY_DAYS)
+    first = now - timedelta(days=HISTORY_DAYS)
+    earlier, as_of = (None, None) if live else (first, now)
     channels, problems = read_grid_sources(context, grid, fleet.sources, sites[0], earlier)
-    inputs = inputs_of(context, groups, totals, now - timedelta(days=HISTORY_DAYS), now, live)
+    if not live:
+        channels = power_house_as_known(context, grid, fleet, channels, now)
+    inputs = inputs_of(context, groups, totals, first, now, live, as_of)
     # Until a grid has shown how often it is planned, a live plan must last for a day.
     every = planning_gap(context, grid, now) or (DAY if live else issue_gap(sites))
     second = now.floor("min").timestamp()

@@ -1,19 +1,30 @@
 """Gather a grid's forecasts and readings, for its plans and its simulations."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from pv_pipeline.core.frames import stacked
 from pv_pipeline.core.targets import traits_of
-from pv_pipeline.features.history import Record
+from pv_pipeline.features.history import History, Record
 from pv_pipeline.forecasting.grid.demand import DAY, RESERVE, GridInputs, issued_of, seconds
+from pv_pipeline.sites.grid_file import GridFile
 from pv_pipeline.sites.site import Site
+from pv_pipeline.sources.source_data import Channel
 from pv_pipeline.stages.cache import Context
 from pv_pipeline.stages.grids.net_load import Part, delay_of
-from pv_pipeline.storage.histories import load_records
+from pv_pipeline.stages.ingestion.archived_data import ArchivedData
+from pv_pipeline.stages.ingestion.replays import _later, as_known
+from pv_pipeline.stages.ingestion.source_steps import READINGS
+from pv_pipeline.stages.readings import file_rows
+from pv_pipeline.storage.archive import listings
+from pv_pipeline.storage.archive.index import Arrival, SourceHistory
+from pv_pipeline.storage.histories import channels_of, load_records
+from pv_pipeline.storage.state import lock
 from pv_pipeline.storage.tables import Table, parts_since
 
 # How often a grid is planned is learned from this many last days, if they have enough plans.
@@ -56,11 +67,13 @@ def inputs_of(
     first: pd.Timestamp,
     last: pd.Timestamp,
     live: bool = False,
+    as_of: pd.Timestamp | None = None,
 ) -> GridInputs:
     """The readings from `first` to `last`, with `totals`: rows of `net_load` or its backtests.
 
     A product gives a quantity only if it has all the sites that any product has. Unless the inputs
-    are `live`, a reading counts as known only after its site's delay.
+    are `live`, a reading counts as known only after its site's delay. With `as_of`, what arrived
+    later is left out.
     """
     chosen = sites_by_target(groups)
     wanted = {(site, target) for target, sites in chosen.items() for site in sites}
@@ -82,7 +95,10 @@ def inputs_of(
     partial, delay = set(), 0.0
     for column, (target, parts) in enumerate(chosen.items()):
         for part in parts.values():
-            record = load_records(context.project, part.site.id, since, [target]).get(target)
+            history = History(
+                part.site, load_records(context.project, part.site.id, since, [target]), []
+            )
+            record = (as_known(context, history, as_of) if as_of else history).records.get(target)
             if record is None or record.seconds[0] > last.timestamp():
                 partial.add(target)
                 continue
@@ -95,6 +111,38 @@ def inputs_of(
     return GridInputs(
         list(chosen), forecasts, known, actual, start, step, site.zone, delay, frozenset(partial)
     )
+
+
+def power_house_as_known(
+    context: Context, grid: str, fleet: GridFile, channels: Sequence[Channel], moment: pd.Timestamp
+) -> list[Channel]:
+    """A grid's own readings without later arrivals, and without those that a `delay` held back."""
+    project, keys = context.project, {"id": f"grid {grid}", "sources": tuple(fleet.sources)}
+    owner = context.grids[grid][0].model_copy(update=keys)
+    later, running = _later(Table(project, listings.TABLE, owner.id).read(), moment)
+    ids = set(later["arrival"][later["first_time"] <= moment])
+
+    def choose(source: SourceHistory) -> list[Arrival]:
+        source.set_apart(ids)
+        used = source.used(waiting=False)
+        # Put first, a later arrival fills gaps and replaces nothing.
+        fillers = [] if running else [each for each in reversed(used) if each.id in ids]
+        return fillers + [each for each in used if each.id not in ids]
+
+    if ids and channels:
+        files = ArchivedData(context, owner, READINGS, table=Table(project, "grid_readings", grid))
+        with lock(project, owner.id, READINGS.name):
+            files.open()
+            rows = stacked(file_rows(files.read_used(choose), {}))
+        first = min(channel.values.index[0] for channel in channels)
+        channels = channels_of(rows[rows["time"] >= first]) if len(rows) else []
+    known = []
+    for channel in channels:
+        # A source names like units together, without their numbers.
+        name = channel.variable
+        delay = owner.delay_of(name) or owner.delay_of(name.rpartition(".")[0]) or timedelta()
+        known.append(replace(channel, values=channel.values.loc[: moment - delay]))
+    return known
 
 
 def issue_gap(sites: Iterable[Site]) -> float:

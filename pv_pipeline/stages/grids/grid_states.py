@@ -300,6 +300,7 @@ def state_at(
             counts[g] = min(found.value, plant.count[g])
             state = plant.switched(state, counts, -np.inf)
     out, back = _outages(plant, entries, second)
+    stopped = plant.running(state) > plant.count - out
     state = plant.switched(state, np.minimum(plant.running(state), plant.count - out), second)
     if (found := news.get("battery")) and found.fresh_until >= second:
         state = state._replace(charge=min(found.value, plant.battery.energy_kwh))
@@ -309,6 +310,14 @@ def state_at(
     fresh = {unit: each.origin for unit, each in news.items() if each.fresh_until >= second}
     origins = {unit: fresh.get(unit, ASSUMED) for unit in units}
     times = {unit: evidence[unit].time if unit in evidence else -np.inf for unit in units}
+    taken_out = entries.dropna(subset="out_of_service").groupby("unit")["known_at"].last()
+    for g in map(int, np.flatnonzero(out)):
+        name = plant.names[g]
+        time = taken_out[name].timestamp()
+        # An outage of some units does not say how many of the others run.
+        is_whole = out[g] == plant.count[g] or origins[name] != ASSUMED
+        if stopped[g] or (is_whole and time + _FRESH >= second):
+            origins[name], times[name] = ENTERED, time
     return Known(state, origins, times, out, back)
 
 
