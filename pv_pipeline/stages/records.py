@@ -4,7 +4,7 @@ A record is stored in its step's state file. A new field needs a default, and no
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NotRequired
 
 from typing_extensions import TypedDict
 
@@ -72,7 +72,8 @@ class Choice(TypedDict):
 
     champions: Roles
     models: dict[str, str]
-    serving: str
+    # A record that began in format 1 lacks it.
+    serving: NotRequired[str]
 
 
 @dataclass

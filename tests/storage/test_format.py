@@ -17,6 +17,7 @@ from pv_pipeline.stages.training.tasks import history_for, planned_tasks
 from pv_pipeline.storage.model_store import load_champion, load_model
 from pv_pipeline.storage.project import FORMAT_VERSION, Project
 from pv_pipeline.storage.schemas import SCHEMAS
+from pv_pipeline.storage.state import read_state
 from tests.support.changed_features import change_features
 from tests.support.folders import VALUES, command, night, table
 
@@ -69,6 +70,18 @@ def assert_same_forecast_again(project):
 
 def test_every_format_has_an_archive():
     assert {int(name.partition("-")[0]) for name in ARCHIVES} == {*range(1, FORMAT_VERSION + 1)}
+
+
+def test_every_record_of_a_step_can_be_read(opened):
+    """A record that does not fit its type counts as lost, and its step would run again."""
+    _, project = opened
+    context, read = Context(project), 0
+    for site in context.sites.values():
+        for step in (*graph.STEPS, *map(graph.training, DEFAULT_MODELS)):
+            if step.owner == "site" and (stored := read_state(project, site.id, step.name)):
+                assert context.result(step, site).version == stored["version"], step.name
+                read += 1
+    assert read > 10
 
 
 def test_every_table_has_its_columns_and_its_rows(opened):
