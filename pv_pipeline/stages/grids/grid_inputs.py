@@ -8,7 +8,6 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from pv_pipeline.core.frames import stacked
 from pv_pipeline.core.targets import traits_of
 from pv_pipeline.features.history import History, Record
 from pv_pipeline.forecasting.grid.demand import DAY, RESERVE, GridInputs, issued_of, seconds
@@ -18,13 +17,10 @@ from pv_pipeline.sources.source_data import Channel
 from pv_pipeline.stages.cache import Context
 from pv_pipeline.stages.grids.net_load import Part, delay_of
 from pv_pipeline.stages.ingestion.archived_data import ArchivedData
-from pv_pipeline.stages.ingestion.replays import _later, as_known
+from pv_pipeline.stages.ingestion.replays import as_known, later_arrivals, rows_without
 from pv_pipeline.stages.ingestion.source_steps import READINGS
-from pv_pipeline.stages.readings import file_rows
 from pv_pipeline.storage.archive import listings
-from pv_pipeline.storage.archive.index import Arrival, SourceHistory
 from pv_pipeline.storage.histories import channels_of, load_records
-from pv_pipeline.storage.state import lock
 from pv_pipeline.storage.tables import Table, parts_since
 
 # How often a grid is planned is learned from this many last days, if they have enough plans.
@@ -119,21 +115,11 @@ def power_house_as_known(
     """A grid's own readings without later arrivals, and without those that a `delay` held back."""
     project, keys = context.project, {"id": f"grid {grid}", "sources": tuple(fleet.sources)}
     owner = context.grids[grid][0].model_copy(update=keys)
-    later, running = _later(Table(project, listings.TABLE, owner.id).read(), moment)
+    later, running = later_arrivals(Table(project, listings.TABLE, owner.id).read(), moment)
     ids = set(later["arrival"][later["first_time"] <= moment])
-
-    def choose(source: SourceHistory) -> list[Arrival]:
-        source.set_apart(ids)
-        used = source.used(waiting=False)
-        # Put first, a later arrival fills gaps and replaces nothing.
-        fillers = [] if running else [each for each in reversed(used) if each.id in ids]
-        return fillers + [each for each in used if each.id not in ids]
-
     if ids and channels:
         files = ArchivedData(context, owner, READINGS, table=Table(project, "grid_readings", grid))
-        with lock(project, owner.id, READINGS.name):
-            files.open()
-            rows = stacked(file_rows(files.read_used(choose), {}))
+        rows = rows_without(files, ids, running)
         first = min(channel.values.index[0] for channel in channels)
         channels = channels_of(rows[rows["time"] >= first]) if len(rows) else []
     known = []

@@ -22,7 +22,7 @@ from pv_pipeline.storage.state import lock
 from pv_pipeline.storage.tables import Table
 
 
-def _later(rows: pd.DataFrame, moment: datetime) -> tuple[pd.DataFrame, bool]:
+def later_arrivals(rows: pd.DataFrame, moment: datetime) -> tuple[pd.DataFrame, bool]:
     """The used arrivals that came after `moment`, and whether the site was running by then.
 
     A site's first arrivals, and all before it ran, are history that was brought in afterwards.
@@ -35,10 +35,11 @@ def _later(rows: pd.DataFrame, moment: datetime) -> tuple[pd.DataFrame, bool]:
     return rows[later & (running | (rows["rows_changed"] > 0))], running
 
 
-def _readings(
-    context: Context, history: History, later: pd.DataFrame, running: bool
-) -> dict[str, Record]:
-    site, ids = history.site, set(later["arrival"])
+def rows_without(files: ArchivedData, ids: set[str], running: bool) -> pd.DataFrame:
+    """Return the rows of `readings` that the archive gives without the arrivals `ids`.
+
+    `running` is as `later_arrivals` gives it. If it is false, those arrivals still fill gaps.
+    """
 
     def choose(source: SourceHistory) -> list[Arrival]:
         source.set_apart(ids)
@@ -47,10 +48,16 @@ def _readings(
         fillers = [] if running else [each for each in reversed(used) if each.id in ids]
         return fillers + [each for each in used if each.id not in ids]
 
-    files = ArchivedData(context, site, READINGS)
-    with lock(context.project, site.id, READINGS.name):
+    with lock(files.context.project, files.site.id, READINGS.name):
         files.open()
-        rows = stacked(file_rows(files.read_used(choose), {}))
+        return stacked(file_rows(files.read_used(choose), {}))
+
+
+def _readings(
+    context: Context, history: History, later: pd.DataFrame, running: bool
+) -> dict[str, Record]:
+    site = history.site
+    rows = rows_without(ArchivedData(context, site, READINGS), set(later["arrival"]), running)
     first, records = later["first_time"].min(), dict(history.records)
     channels = channels_of(rows[rows["time"] >= first - LOOKBACK]) if len(rows) else []
     metered = {channel.variable for channel in channels if not channel.modelled}
@@ -96,7 +103,7 @@ def _listed(context: Context, site: Site) -> pd.DataFrame:
 def as_known(context: Context, history: History, moment: datetime) -> History:
     """Return a history, with its neighbours', without what arrived after `moment`."""
     rows = _listed(context, history.site)
-    later, running = _later(rows, moment)
+    later, running = later_arrivals(rows, moment)
     readings = later[(later["feeds"] == READINGS.name) & (later["first_time"] <= moment)]
     if len(readings) and history.records:
         history = replace(history, records=_readings(context, history, readings, running))
@@ -114,7 +121,7 @@ def split_by_arrivals(
     """Split a replay's issue times where something arrived, and give each part its own history."""
     sites = [history.site, *(its.site for its in history.neighbours.values())]
     listed = [_listed(context, site) for site in sites]
-    changes = [at for rows in listed for at in _later(rows, times[0])[0]["known_at"]]
+    changes = [at for rows in listed for at in later_arrivals(rows, times[0])[0]["known_at"]]
     changes += [rows["recorded_at"].min() for rows in listed if len(rows)]
     parts = pd.DatetimeIndex(sorted(changes), tz="UTC").searchsorted(times, side="right")
     groups = (times[parts == part] for part in dict.fromkeys(parts))
