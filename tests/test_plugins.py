@@ -36,7 +36,8 @@ pvgis = island_source:Logger
 
 
 def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.S)
+    section = PAGE.partition("## Write a plug-in")[2]
+    return re.findall(rf"```{language}\n(.*?)```", section, re.S)
 
 
 def python(packages, *arguments):
