@@ -30,6 +30,7 @@ from benchmarks.endurance.plant import (
     roof_data,
     weather_at,
 )
+from pv_pipeline.forecasting.basis import LATE_WEATHER
 from tests.support.services import FAULTS, FakeOpenMeteo
 
 # Even the fewest nights then cross the end of a month and of summer time.
@@ -196,7 +197,8 @@ class Simulation:
 
     def check_recovery(self) -> None:
         """After the calm last nights, the champion must serve and no training may be left over."""
-        if self.basis != "champion":
+        # Without `ui`, nothing fetches the weather before the issue time.
+        if self.basis not in ("champion", f"champion: {LATE_WEATHER}"):
             self.fail(f"the last forecast's basis is '{self.basis}'")
         if self._asks_for_run():
             self.fail("`status` still asks for `run`")

@@ -91,6 +91,10 @@ def test_new_readings_refresh_only_products_issued_at_every_step(trained, set_cl
 
 @pytest.mark.slow
 def test_a_backfilled_day_is_replayed_once(trained, set_clock):
+    # A replay uses only what had arrived, so the day's readings come on time.
+    write_readings(trained.root, "north", days=32)
+    set_clock("2024-04-02T06:00Z")
+    assert trained.jobs.launch("prepare_site", "north")
     write_readings(trained.root, "north", days=34)
     set_clock("2024-04-04T12:00Z")
     for _ in range(2):
